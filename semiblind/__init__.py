@@ -1,0 +1,42 @@
+"""Measure an instrument's stray light from occulted frames, and remove it.
+
+Names load on first use, so that the command line starts without importing torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from semiblind._errors import InputError, SemiblindWarning
+
+if TYPE_CHECKING:
+    pass
+
+__version__ = "0.1.0"
+__all__ = ["InputError", "SemiblindWarning"]
+
+_SUBMODULES = ("io", "optim", "transforms")
+_HOMES = {
+    "estimate_psf": "imaging.estimate",
+    "PSFFit": "imaging.fit",
+    "deconvolve": "imaging.deconvolve",
+    "Deconvolver": "imaging.deconvolve",
+    "PowerLawPSF": "imaging.power_law",
+    "PSF": "imaging.psf",
+    "load_psf": "imaging.psf_json",
+    "Convolution": "imaging.convolution",
+    "fit_decays": "decays.fit",
+    "DecayFit": "decays.result",
+    "fit_separable": "optim.separable",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBMODULES:
+        return import_module(f"{__name__}.{name}")
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, *_SUBMODULES])

@@ -1,0 +1,145 @@
+"""The one place where users' arrays and numbers are checked and become tensors, and back."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from semiblind._errors import InputError
+
+Array: TypeAlias = NDArray[Any] | Tensor
+Device: TypeAlias = torch.device | str | None
+DType: TypeAlias = torch.dtype | np.dtype[Any] | type | str | None
+
+_FLOATS = {"float32": torch.float32, "float64": torch.float64}
+
+
+def as_array(values: Any, name: str) -> Array:
+    """Check that `values` are real numbers, without copying them. Masked entries become NaN."""
+    if isinstance(values, list | tuple) and values and all(isinstance(v, Tensor) for v in values):
+        if len({v.shape for v in values}) > 1:
+            raise InputError(f"The items of {name} differ in shape; give them one shape.")
+        values = torch.stack(list(values))
+    if isinstance(values, Tensor):
+        if values.is_complex():
+            raise InputError(f"{name} is complex; give real values.")
+        return values
+    try:
+        array = np.asarray(values)
+    except ValueError as error:
+        raise InputError(f"The items of {name} differ in shape; give them one shape.") from error
+    if array.dtype.kind not in "biuf":
+        found = f"an array of {array.dtype}" if array.ndim else f"a {type(values).__name__}"
+        raise InputError(f"{name} is {found}; give an array of real numbers.")
+    if np.ma.is_masked(values):
+        floats = array.astype(np.float64 if _is_double(array) else np.float32)
+        return np.where(np.ma.getmaskarray(values), np.nan, floats)
+    return array
+
+
+def as_tensor(values: Any, name: str, dtype: torch.dtype, device: Device) -> Tensor:
+    """Convert an array of any real dtype, byte order or stride. The result may share its memory."""
+    array = as_array(values, name)
+    if isinstance(array, Tensor):
+        return array.as_subclass(Tensor).to(dtype=dtype).to(device)
+    native = np.float64 if dtype == torch.float64 else np.float32
+    with warnings.catch_warnings():
+        # Read-only input is fine, as nothing in the package writes to its input.
+        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+        plain = np.asarray(array, dtype=native, order="C")
+        if any(stride < 0 for stride in plain.strides):  # a flipped axis of length one
+            plain = plain.copy()
+        return torch.from_numpy(plain).to(device, dtype)
+
+
+def as_mask(values: Any, name: str, shape: Sequence[int], device: Device) -> Tensor:
+    """Convert a mask (bool, 0/1, 0/255 or antialiased) and broadcast it to `shape`."""
+    levels = as_tensor(values, name, torch.float32, device)
+    if not levels.isfinite().all() or (levels < 0).any():
+        raise InputError(f"{name} has negative or non-finite values; give a mask of 0 and 1.")
+    mask = broadcast(levels, name, shape, match=2)
+    return mask > levels.max() / 2
+
+
+def broadcast(values: Tensor, name: str, shape: Sequence[int], *, match: int = 0) -> Tensor:
+    """Expand `values` to `shape`, whose last `match` axes it must have in full."""
+    shape = tuple(shape)
+    while values.ndim > len(shape) and len(values) == 1:
+        values = values[0]
+    fits = values.ndim <= len(shape) and all(
+        given in (1, wanted) for given, wanted in zip(values.shape[::-1], shape[::-1], strict=False)
+    )
+    if not fits or (match and values.shape[-match:] != shape[-match:]):
+        raise InputError(
+            f"{name} has shape {tuple(values.shape)}, but the data have shape {shape}; "
+            f"give one for all, or one for each."
+        )
+    return values.expand(shape)
+
+
+def as_number(value: Any, name: str, *, minimum: float = -math.inf, strict: bool = False) -> float:
+    """Check that `value` is one finite number, at least `minimum` or, if `strict`, above it."""
+    try:
+        number = float(value)
+    except (TypeError, ValueError, RuntimeError):
+        number = math.nan
+    if not math.isfinite(number) or number < minimum or (strict and number == minimum):
+        limit = f" {'above' if strict else 'of at least'} {minimum:g}" * math.isfinite(minimum)
+        raise InputError(f"{name} is {value!r}; give a finite number{limit}.")
+    return number
+
+
+def like(result: Tensor, original: Any) -> Array:
+    """Return `result` as the kind of array that `original` is: NumPy, or torch on its device."""
+    if isinstance(original, list | tuple) and original:
+        original = original[0]
+    if isinstance(original, Tensor):
+        return result.to(original.device)
+    return result.detach().cpu().numpy()
+
+
+def choose_device(device: Device, data: Any = None) -> torch.device:
+    """The device asked for, else that of `data` if it is a tensor, else the best available."""
+    if device is None or device == "auto":
+        if isinstance(data, Tensor):
+            return data.device
+        if torch.cuda.is_available():
+            return torch.device("cuda")
+        usable = torch.backends.mps.is_available() and not _is_double(data)
+        return torch.device("mps" if usable else "cpu")
+    try:
+        chosen = torch.device(device)
+        torch.empty(0, device=chosen)
+    except (RuntimeError, AssertionError, ImportError, TypeError) as error:
+        raise InputError(
+            f"Device {str(device)!r} is not available here; use 'cpu', or 'cuda' or 'mps' on a "
+            f"machine with that GPU."
+        ) from error
+    return chosen
+
+
+def choose_dtype(dtype: DType, data: Any, device: torch.device) -> torch.dtype:
+    """The precision asked for, else float64 for float64 `data` and float32 for all other."""
+    if dtype is None:
+        name = "float64" if _is_double(data) else "float32"
+    elif isinstance(dtype, type):
+        name = np.dtype(dtype).name
+    else:
+        name = str(dtype).removeprefix("torch.")
+    if name not in _FLOATS:
+        raise InputError(f"dtype is {dtype!r}; use float32 or float64.")
+    if name == "float64" and device.type == "mps":
+        raise InputError("Apple's MPS has no float64; use dtype='float32' or device='cpu'.")
+    return _FLOATS[name]
+
+
+def _is_double(data: Any) -> bool:
+    dtype = getattr(data, "dtype", None)
+    if isinstance(dtype, np.dtype):
+        return dtype.kind == "f" and dtype.itemsize >= 8
+    return dtype == torch.float64

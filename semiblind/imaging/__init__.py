@@ -1,0 +1,1 @@
+"""Point spread functions, convolution, PSF estimation and deconvolution."""
