@@ -1,0 +1,124 @@
+"""Reading text as people save it, and writing files whole or not at all."""
+
+import codecs
+import os
+import re
+import secrets
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TypeAlias
+
+from semiblind._errors import InputError, SemiblindWarning
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+# UTF-32 comes first, as its little-endian mark starts with that of UTF-16.
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+# Without a mark, the zero bytes in the first four show the width and order of ASCII characters.
+_ZERO_PATTERNS = {
+    (False, True, True, True): "utf-32-le",
+    (True, True, True, False): "utf-32-be",
+    (False, True, False, True): "utf-16-le",
+    (True, False, True, False): "utf-16-be",
+}
+_CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x1f]")
+
+
+@contextmanager
+def atomic_path(path: PathLike) -> Iterator[Path]:
+    """Yield a hidden sibling of `path` to write, which replaces `path` if the block succeeds.
+
+    The sibling does not exist yet and has the same suffix. It is removed if the block fails or is
+    interrupted.
+
+    Raises:
+        InputError: The file cannot be written.
+    """
+    path = Path(path)
+    temporary = path.parent / f".partial-{secrets.token_hex(6)}{path.suffix}"
+    try:
+        yield temporary
+        temporary.replace(path)
+    except OSError as error:
+        cause = error.strerror or error if path.parent.is_dir() else "its folder does not exist"
+        raise InputError(f"Cannot write {path}: {cause}.") from error
+    finally:
+        with suppress(OSError):
+            temporary.unlink()
+
+
+def read_bytes(path: PathLike, *, limit: int, what: str) -> bytes:
+    """Read a small file, refusing one of more than `limit` bytes. Messages call it `what`."""
+    path = Path(path)
+    try:
+        if path.stat().st_size <= limit:
+            with path.open("rb") as file:
+                content = file.read(limit + 1)  # a pipe has no size to check
+            if len(content) <= limit:
+                return content
+    except OSError as error:
+        raise InputError(f"Cannot read the {what} {path}: {error.strerror or error}.") from error
+    raise InputError(
+        f"The {what} {path} is larger than the limit of {limit:,} bytes; is it the right file?"
+    )
+
+
+def read_text(path: PathLike, *, limit: int, what: str) -> str:
+    """Read UTF-8, UTF-16 or UTF-32 text, with or without a byte-order mark.
+
+    Other text is read as Windows-1252 with a warning, as a code page cannot be detected.
+
+    Args:
+        path: The file.
+        limit: The most bytes that it may hold.
+        what: What messages call it, such as "config file".
+
+    Returns:
+        The text, with each line ended by a line feed alone.
+
+    Raises:
+        InputError: The file is missing, unreadable, too large or not text.
+    """
+    content = read_bytes(path, limit=limit, what=what)
+    encoding = _declared_encoding(content)
+    try:
+        text, guessed = content.decode(encoding or "utf-8"), False
+    except UnicodeDecodeError as error:
+        if encoding:
+            raise InputError(
+                f"The {what} {path} is not valid {encoding.upper()} text; save it as UTF-8."
+            ) from error
+        text, guessed = content.decode("cp1252", errors="replace"), True
+    text = text.lstrip("\ufeff").rstrip("\x1a")  # DOS programs end a file with Ctrl-Z
+    if _CONTROL_CHARACTER.search(text):
+        raise InputError(f"The {what} {path} holds binary data; give a plain text file.")
+    if guessed:
+        warnings.warn(
+            f"The {what} {path} is not Unicode text and was read as Windows-1252; "
+            f"save it as UTF-8 if names come out wrong.",
+            SemiblindWarning,
+            stacklevel=2,
+        )
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _declared_encoding(content: bytes) -> str | None:
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if content.startswith(mark):
+            return encoding
+    return next(
+        (
+            encoding
+            for zeros, encoding in _ZERO_PATTERNS.items()
+            if zeros == tuple(byte == 0 for byte in content[:4])
+        ),
+        None,
+    )
