@@ -5,7 +5,7 @@ import os
 import re
 import secrets
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TypeAlias
@@ -53,6 +53,34 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             temporary.unlink()
+
+
+@contextmanager
+def new_folder(folder: Path) -> Iterator[None]:
+    """Make `folder` and its parents for the block, and remove those that it leaves empty."""
+    made = [path for path in (folder, *folder.parents) if not path.exists()]
+    try:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            cause = "a file has that name" if folder.is_file() else error.strerror
+            raise InputError(f"Cannot make the folder {folder}: {cause}.") from error
+        yield
+    finally:
+        for path in made:
+            with suppress(OSError):
+                path.rmdir()
+
+
+def check_outputs(paths: Iterable[Path], *, overwrite: bool) -> None:
+    """Refuse outputs that would replace a folder or, without `overwrite`, a file."""
+    existing = [path for path in paths if path.exists()]
+    for path in existing:
+        if not path.is_file():
+            raise InputError(f"{path} exists and is not a plain file; choose another output.")
+    if existing and not overwrite:
+        subject = f"and {len(existing) - 1} more exist" if existing[1:] else "exists"
+        raise InputError(f"{existing[0]} {subject}; use --overwrite, or choose another output.")
 
 
 def read_bytes(path: PathLike, *, limit: int, what: str) -> bytes:

@@ -1,0 +1,80 @@
+"""The table of commands, and what becomes of their errors."""
+
+import argparse
+import signal
+import sys
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from importlib import import_module
+from typing import NoReturn
+
+from semiblind import __version__
+from semiblind._errors import InputError
+from semiblind.cli.config import parse_with_config
+from semiblind.cli.console import plain_warnings, print_error
+
+COMMANDS: dict[str, str] = {
+    # The name of a module in this package, and one line of help.
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command.
+
+    Returns:
+        0 on success, 1 if results were written but did not converge, 2 for bad input, and 128
+        plus the signal's number if interrupted.
+    """
+    try:
+        with _interrupt_on_sigterm(), plain_warnings():
+            args = _parse(list(sys.argv[1:] if argv is None else argv))
+            return args.run(args)
+    except (ValueError, OSError) as error:
+        print_error(str(error))
+        return 2
+    except KeyboardInterrupt as interrupt:
+        print_error("interrupted")
+        return 128 + (signal.SIGTERM if isinstance(interrupt, _Terminated) else signal.SIGINT)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see '{self.prog} --help')")
+
+
+def _parse(argv: list[str]) -> argparse.Namespace:
+    parser = _Parser(
+        prog="semiblind",
+        description="Measure an instrument's stray light from occulted frames, and remove it.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"semiblind {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name, summary in COMMANDS.items():
+        module = import_module(f"semiblind.cli.{name}")
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    if argv and argv[0] in COMMANDS:
+        return parse_with_config(commands.choices, argv[0], argv[1:])
+    return parser.parse_args(argv)
+
+
+class _Terminated(KeyboardInterrupt):
+    """SIGTERM, raised so that it unwinds and cleans up as Ctrl-C does."""
+
+
+@contextmanager
+def _interrupt_on_sigterm() -> Iterator[None]:
+    def interrupt(*_: object) -> NoReturn:
+        raise _Terminated
+
+    if threading.current_thread() is not threading.main_thread():  # only it may handle signals
+        yield
+        return
+    previous = signal.signal(signal.SIGTERM, interrupt)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)

@@ -1,0 +1,76 @@
+"""Options that several commands share.
+
+An option whose `type` returns a `Path` is, in a config file, relative to that file.
+"""
+
+import argparse
+from pathlib import Path
+
+from semiblind._memory import parse_size
+
+
+def add_output(
+    parser: argparse.ArgumentParser, *, metavar: str = "DIR", help: str = "folder for the results"
+) -> None:
+    """Add `--output` and `--overwrite`."""
+    parser.add_argument("-o", "--output", type=Path, required=True, metavar=metavar, help=help)
+    parser.add_argument("--overwrite", action="store_true", help="replace files that exist")
+
+
+def add_general(parser: argparse.ArgumentParser) -> None:
+    """Add `--config` and `--quiet`."""
+    parser.add_argument(
+        "--config", type=Path, metavar="TOML", help="take the options not given from this file"
+    )
+    parser.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
+
+
+def add_computation(parser: argparse.ArgumentParser, *, memory: bool = True) -> None:
+    """Add `--device`, `--dtype` and, unless told not to, `--memory`."""
+    group = parser.add_argument_group("computation")
+    group.add_argument(
+        "--device", type=str.lower, help="cpu, cuda, cuda:N or mps (default: the best available)"
+    )
+    group.add_argument(
+        "--dtype",
+        type=str.lower,
+        choices=["float32", "float64"],
+        help="precision (default: float64 for float64 data, else float32)",
+    )
+    if memory:
+        group.add_argument(
+            "--memory",
+            type=size,
+            metavar="SIZE",
+            help="working memory, such as 2GB (default: half of what is free on the device)",
+        )
+
+
+def add_selection(parser: argparse.ArgumentParser) -> None:
+    """Add `--axes` and `--hdu` or `--series`: the `axes` and `series` of `io.read_image`."""
+    group = parser.add_argument_group("reading images")
+    group.add_argument(
+        "--axes",
+        type=str.upper,
+        help="a letter for each axis in the file, such as ZYX or TCYX (default: as the file says)",
+    )
+    group.add_argument(
+        "--series",
+        "--hdu",
+        metavar="WHICH",
+        help="the image to take from a file that holds several: its number, or a name like SCI,2",
+    )
+
+
+def size(text: str) -> int:
+    """The `type` of a number of bytes."""
+    try:
+        return parse_size(text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a size such as 500MB or 4GB") from error
+
+
+def mask(text: str) -> str | Path:
+    """The `type` of a mask: `auto` and `circle:X,Y,R` stay text, and all else names a file."""
+    word = text.strip().lower()
+    return word if word == "auto" or word.startswith("circle:") else Path(text)
