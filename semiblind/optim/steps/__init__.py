@@ -1,0 +1,1 @@
+"""Ways to compute a Newton step, one to a file."""

@@ -1,0 +1,91 @@
+"""When the Newton loop has finished, and what it says then."""
+
+import math
+from typing import NamedTuple
+
+from semiblind.optim.host import total
+from semiblind.optim.options import Options
+from semiblind.optim.problem import Point, Problem
+from semiblind.optim.result import Status
+from semiblind.optim.system import NewtonSystem
+
+_NEGLIGIBLE_DAMPING = 1e-9
+_MAX_FAILURES = 12  # line searches in a row, each with more damping than the last
+
+
+class Stop(NamedTuple):
+    """A reason to stop."""
+
+    status: Status
+    message: str
+
+
+class StoppingRule:
+    """The tests that end the loop. Each returns a `Stop`, or None to go on."""
+
+    def __init__(self, problem: Problem, options: Options) -> None:
+        self._problem, self._options = problem, options
+        self._first_gradient: float | None = None
+        self._damping_needed = False
+        self._failures = 0
+
+    def threshold(self, point: Point) -> float:
+        """The least decrease that is worth a step."""
+        options, (rounding, _) = self._options, self._problem.rounding(point.objective)
+        return max(options.absolute_tolerance, options.tolerance * point.objective, rounding)
+
+    def at_point(self, point: Point, iterations: int) -> Stop | None:
+        """The tests that need no derivatives."""
+        # With a y to fit, the last step is still wanted for its Schur complement.
+        if not len(point.y) and point.objective <= (threshold := self.threshold(point)):
+            return _converged(f"the objective is {point.objective:.3g}, within {threshold:.3g}")
+        if iterations >= self._options.max_iterations:
+            return Stop(
+                Status.ITERATION_LIMIT,
+                f"Not converged after {iterations} iterations; raise max_iterations, or start "
+                f"nearer to the answer.",
+            )
+        return None
+
+    def at_gradient(self, system: NewtonSystem) -> Stop | None:
+        """The paper's test, on ‖P(x − g) − x‖."""
+        if not self._options.gradient_tolerance:
+            return None
+        y, z = system.point.y, system.point.z
+        move_y = self._problem.y_bounds.project(y - system.g_y) - y
+        move_z = self._problem.z_bounds.project(z - system.g_z) - z
+        norm = math.sqrt(float(move_y @ move_y) + total(move_z.square()))
+        self._first_gradient = self._first_gradient or norm
+        if norm <= (threshold := self._options.gradient_tolerance * self._first_gradient):
+            return _converged(f"the projected gradient is {norm:.3g}, within {threshold:.3g}")
+        return None
+
+    def after_step(self, system: NewtonSystem, promise: float, gain: float) -> Stop | None:
+        """The tests on a step that promised one decrease and gained another."""
+        point, damping = system.point, system.damping if len(system.point.y) else 0.0
+        threshold = self.threshold(point)
+        if abs(promise) <= threshold:
+            # Damping shortens any step, so trust a short one only if less damping has failed.
+            if damping <= _NEGLIGIBLE_DAMPING or (self._damping_needed and damping <= 1):
+                return _converged(f"a step promises {abs(promise):.3g}, within {threshold:.3g}")
+            return _stalled(point, promise) if self._failures else None
+        self._damping_needed = not gain >= self._options.damping.poor * promise > 0
+        self._failures = 0 if gain > 0 else self._failures + 1
+        _, rounding = self._problem.rounding(point.objective)
+        if self._failures and abs(promise) <= rounding:
+            return _converged(f"a step promises {promise:.3g}, within round-off of {rounding:.3g}")
+        if self._failures >= (_MAX_FAILURES if damping else 1):
+            return _stalled(point, promise)
+        return None
+
+
+def _converged(reason: str) -> Stop:
+    return Stop(Status.CONVERGED, f"Converged: {reason}.")
+
+
+def _stalled(point: Point, promise: float) -> Stop:
+    return Stop(
+        Status.STALLED,
+        f"Stalled: no step lowers the objective of {point.objective:.6g}, though the last promised "
+        f"{promise:.3g}. Try float64 or another start, and check that the model is smooth.",
+    )
