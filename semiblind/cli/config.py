@@ -123,7 +123,7 @@ def _convert(action: argparse.Action, key: str, value: Any, folder: Path) -> Any
 def _convert_item(action: argparse.Action, key: str, value: Any, folder: Path) -> Any:
     if isinstance(value, bool) or not isinstance(value, str | int | float):
         raise InputError(f"{key} is {value!r}; give one number, or text in quotes.")
-    parse = action.type if callable(action.type) else str
+    parse: Any = action.type or str
     try:
         item = parse(str(value))
     except argparse.ArgumentTypeError as error:

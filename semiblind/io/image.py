@@ -1,0 +1,126 @@
+"""Reading and writing whole images."""
+
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from semiblind._errors import InputError
+from semiblind._files import PathLike
+from semiblind.io.formats import create_image, open_image
+from semiblind.io.frames import Frames
+from semiblind.io.pixel_size import PixelSize
+from semiblind.io.pixel_size import pixel_size as standard_pixel_size
+from semiblind.io.source import Header, Source, unnamed_axes
+
+
+@dataclass(frozen=True, eq=False)
+class Image:
+    """The contents of an image file.
+
+    Attributes:
+        data: The values, of shape (..., H, W). Colours come before the rows, and alpha is left out.
+        axes: A letter for each axis of `data`: Y, X, Z, T, C, S (colour), and Q or I (unnamed).
+        pixel_size: A pixel's width and its unit, which is "arcsec" or "um" where possible.
+        unit: The unit of the values, such as FITS gives in BUNIT.
+    """
+
+    data: NDArray[Any]
+    axes: str
+    pixel_size: PixelSize | None
+    unit: str | None
+    _header: Header = field(repr=False)
+    _alpha: NDArray[Any] = field(repr=False)
+
+
+def read_image(
+    path: PathLike, *, axes: str | None = None, series: int | str | None = None
+) -> Image:
+    """Read a TIFF, FITS, PNG, JPEG or npy file.
+
+    Args:
+        path: The file.
+        axes: A letter for each axis in the file, such as "ZYX", if it names them wrongly or not
+            at all.
+        series: Which image to take if there are several: the number of a TIFF series, or the
+            number or name of a FITS HDU, such as 1, "SCI" or "SCI,2".
+
+    Raises:
+        InputError: The file cannot be read, or holds several images and none is chosen.
+    """
+    path = Path(path)
+    with open_image(path, axes=axes, series=series) as source:
+        header, frames = source.header, Frames(source.header)
+        try:
+            data = _read_frames(source, frames, alpha=False)
+        except MemoryError as error:
+            raise InputError(f"{path}, of shape {header.shape}, does not fit in memory.") from error
+        alpha = _read_frames(source, frames, alpha=True)
+    data = data.reshape(frames.stack_shape + frames.shape)
+    return Image(data, frames.axes, header.pixel_size, header.unit, header, alpha)
+
+
+def write_image(
+    path: PathLike,
+    data: Any,
+    *,
+    like: Image | None = None,
+    pixel_size: PixelSize | None = None,
+    history: str = "",
+) -> None:
+    """Write floats as TIFF, FITS or npy, by the suffix. The file appears whole or not at all.
+
+    Args:
+        path: The file, which is replaced if it exists.
+        data: An array or tensor of shape (..., H, W). It is stored as float64 if it is that, and
+            otherwise as float32.
+        like: An image with frames of the same shape, whose metadata are carried over. If `data`
+            has the shape of `like.data`, so are its axes and alpha.
+        pixel_size: A pixel's width and unit, for an image that is like no other.
+        history: What was done, for the line of provenance.
+    """
+    values = _as_floats(data)
+    header = Header(shape=values.shape, axes=unnamed_axes(values.ndim), dtype=values.dtype)
+    if like is None:
+        header = replace(header, pixel_size=pixel_size and standard_pixel_size(*pixel_size))
+    elif pixel_size is not None:
+        raise InputError("Give like or pixel_size, not both: like has a pixel size of its own.")
+    elif values.shape == like.data.shape:
+        header = replace(like._header, dtype=values.dtype)
+    elif values.shape[-2:] == like.data.shape[-2:]:
+        header = replace(
+            like._header, shape=header.shape, axes=header.axes, dtype=header.dtype, alpha=None
+        )
+    else:
+        raise InputError(
+            f"data has frames of shape {values.shape[-2:]}, but like has {like.data.shape[-2:]}, "
+            f"so its coordinates would be wrong; give pixel_size instead."
+        )
+    frames = Frames(header)
+    with create_image(Path(path), header, history) as pixels:
+        for index, position in zip(frames.indices(), np.ndindex(values.shape[:-2]), strict=True):
+            pixels.write(index, frames.to_file(values[position]))
+        if like is not None:
+            for index, plane in zip(frames.indices(alpha=True), like._alpha, strict=False):
+                pixels.write(index, frames.to_file(plane))
+
+
+def _read_frames(source: Source, frames: Frames, *, alpha: bool) -> NDArray[Any]:
+    indices = list(frames.indices(alpha=alpha))
+    stack = np.empty((len(indices), *frames.shape), source.header.dtype.newbyteorder("="))
+    for frame, index in zip(stack, indices, strict=True):
+        frame[...] = frames.from_file(source.read(index))
+    return stack
+
+
+def _as_floats(data: Any) -> NDArray[Any]:
+    array = np.asanyarray(data.detach().cpu() if hasattr(data, "detach") else data)
+    if array.dtype.kind not in "biuf" or array.ndim < 2 or not array.size:
+        raise InputError(
+            f"data has shape {array.shape} and type {array.dtype}; give real numbers of shape "
+            f"(..., H, W)."
+        )
+    double = array.dtype.kind == "f" and array.dtype.itemsize >= 8
+    return np.ma.filled(array.astype(np.float64 if double else np.float32, copy=False), np.nan)

@@ -1,0 +1,56 @@
+"""NumPy's own files. Nothing is ever unpickled.
+
+The format has no metadata, so notes follow the pixels as a second array, which `numpy.load`
+passes over.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+from numpy.lib import format as npy
+
+from semiblind._errors import InputError
+from semiblind.io.raw import RawArray
+from semiblind.io.source import Header, Source, unnamed_axes
+
+
+@contextmanager
+def open_npy(path: Path) -> Iterator[Source]:
+    """Open an array of frames."""
+    with path.open("rb") as file:
+        shape, fortran, dtype = _read_header(file)
+        if dtype.hasobject:
+            raise InputError("it holds Python objects; save an array of numbers")
+        pixels = RawArray(path, file.tell(), shape, dtype, "F" if fortran else "C")
+        file.seek(pixels.offset + pixels.nbytes)
+        notes = _read_notes(file)
+    # No detector is this narrow: the last axis is colour, or the frames come last.
+    narrow = len(shape) > 2 and 0 < shape[-1] <= 4 < min(shape[-3:-1])
+    axes = unnamed_axes(len(shape) - 1) + "S" if narrow else unnamed_axes(len(shape))
+    yield Source(Header(shape=shape, axes=axes, dtype=dtype, notes=notes), pixels.read)
+
+
+def create_npy(path: Path, header: Header, history: str) -> RawArray:
+    """Write all but the pixels."""
+    offset = npy.open_memmap(path, "w+", header.dtype, header.shape).offset
+    with path.open("ab") as file:
+        np.save(file, np.bytes_(f"{header.notes}\n{history}".strip().encode()))
+    return RawArray(path, offset, header.shape, header.dtype)
+
+
+def _read_header(file: BinaryIO) -> tuple[tuple[int, ...], bool, np.dtype]:
+    first_version = npy.read_magic(file) == (1, 0)
+    return (npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0)(file)
+
+
+def _read_notes(file: BinaryIO) -> str:
+    try:
+        shape, _, dtype = _read_header(file)
+    except ValueError:
+        return ""
+    if shape or dtype.kind != "S":
+        raise InputError("it holds several arrays; save each in a file of its own")
+    return file.read(dtype.itemsize).decode(errors="replace")
