@@ -1,11 +1,12 @@
 """Reading text as people save it, and writing files whole or not at all."""
 
 import codecs
+import hashlib
 import os
 import re
 import secrets
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TypeAlias
@@ -43,7 +44,7 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
         InputError: The file cannot be written.
     """
     path = Path(path)
-    temporary = path.parent / f".partial-{secrets.token_hex(6)}{path.suffix}"
+    temporary = path.parent / f"{_partial_prefix(path)}-{secrets.token_hex(4)}{path.suffix}"
     try:
         yield temporary
         temporary.replace(path)
@@ -53,6 +54,15 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             temporary.unlink()
+
+
+def remove_partials(paths: Collection[Path]) -> None:
+    """Remove what `atomic_path` began for `paths` in a process that had no chance to clean up."""
+    prefixes = {path.parent / _partial_prefix(path) for path in paths}
+    for folder in {path.parent for path in paths}:
+        for partial in folder.glob(".partial-*"):
+            if folder / partial.name.rpartition("-")[0] in prefixes:
+                partial.unlink(missing_ok=True)
 
 
 @contextmanager
@@ -136,6 +146,11 @@ def read_text(path: PathLike, *, limit: int, what: str) -> str:
             stacklevel=2,
         )
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _partial_prefix(path: Path) -> str:
+    """Tells the target by a digest, as its name may already be as long as names can be."""
+    return f".partial-{hashlib.sha256(os.fsencode(path.name)).hexdigest()[:12]}"
 
 
 def _declared_encoding(content: bytes) -> str | None:

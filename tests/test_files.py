@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from semiblind import InputError, SemiblindWarning
-from semiblind._files import atomic_path, read_text
+from semiblind._files import atomic_path, read_text, remove_partials
 from semiblind._limits import check_pixels
 
 
@@ -35,6 +35,15 @@ def test_an_interrupted_write_keeps_the_old_file(tmp_path):
         interrupted()
     assert list(tmp_path.iterdir()) == [target]
     assert target.read_text() == "old"
+
+
+def test_only_the_partial_files_of_the_given_paths_are_removed(tmp_path):
+    with atomic_path(tmp_path / "a.txt") as ours, atomic_path(tmp_path / "b.txt") as theirs:
+        ours.touch()
+        theirs.touch()
+        remove_partials([tmp_path / "a.txt"])
+        assert list(tmp_path.iterdir()) == [theirs]
+        ours.touch()
 
 
 def test_a_failed_write_names_the_path_asked_for(tmp_path):

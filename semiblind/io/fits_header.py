@@ -22,10 +22,9 @@ def mended(header: fits.Header) -> fits.Header:
     """A copy that is valid FITS. A card beyond repair becomes a comment."""
     valid = fits.Header()
     for card in header.copy().cards:
-        try:
-            card.verify("silentfix+exception")
+        if _mend(card):
             valid.append(fits.Card.fromstring(card.image), end=True)
-        except (fits.VerifyError, ValueError):
+        else:  # the public `image` would try the repair again
             valid.append(("COMMENT", printable(card._image or card.keyword).rstrip()), end=True)
     return valid
 
@@ -57,6 +56,14 @@ def find_pixel_size(header: fits.Header) -> PixelSize | None:
     implied = "arcsec" if _SOLAR_AXIS.match(kind) else "deg" if _SKY_AXIS.match(kind) else None
     world = pixel_size(step, header.get("CUNIT1") or implied)
     return world or pixel_size(header.get("XPIXSZ"), "um")
+
+
+def _mend(card: fits.Card) -> bool:
+    try:
+        card.verify("silentfix+exception")
+        return card.image.isprintable()
+    except (fits.VerifyError, ValueError):
+        return False
 
 
 def _number(header: fits.Header, keyword: str, default: float) -> float:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from PIL.PngImagePlugin import PngImageFile
 
 from semiblind._errors import InputError
+from semiblind.io.logs import captured_log
 from semiblind.io.palette import is_display_table
 from semiblind.io.source import Header, Source
 from semiblind.io.tiff_metadata import TiffMetadata
@@ -43,7 +44,8 @@ def open_png(path: Path) -> Iterator[Source]:
 
         @cache
         def pixels() -> NDArray[Any]:
-            return np.array(picture) if indexed else imagecodecs.png_decode(path.read_bytes())
+            with captured_log("imagecodecs"):  # libpng remarks on valid files, interlaced ones too
+                return np.array(picture) if indexed else imagecodecs.png_decode(path.read_bytes())
 
         yield Source(header, lambda index: pixels()[index])
 

@@ -1,6 +1,5 @@
 """Reading TIFF files: plain, ImageJ, OME and BigTIFF."""
 
-import logging
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,6 +13,7 @@ from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, RESUNIT, TiffFile, T
 
 from semiblind._errors import InputError
 from semiblind.io import ome
+from semiblind.io.logs import captured_log
 from semiblind.io.palette import is_display_table
 from semiblind.io.pixel_size import pixel_size
 from semiblind.io.source import Header, Index, Source, choose_image
@@ -29,32 +29,16 @@ def open_tiff(path: Path, wanted: int | str | None) -> Iterator[Source]:
     """Open the series numbered `wanted`, or the only one."""
     # Micro-Manager's files are read as the OME-TIFF files that they also are.
     with TiffFile(path, is_mmstack=False) as tiff:
-        with _refusing_damage():
+        with captured_log("tifffile") as complaints:
             xml = tiff.ome_metadata
             companions = ome.companion_files(xml, path.parent) if xml else ()
             series = choose_image(dict(enumerate(list_series(tiff))), wanted, str, "--series")
             source = Source(_header(tiff, series), series.reader(), companions)
+        # tifffile only logs the loss of pages, and goes on with the rest.
+        if any(map(_LOST_PAGES.search, complaints)):
+            raise InputError("it is damaged or cut short; copy or export it again")
         colors = _true_colors(series)
         yield source if colors is None else _expand_palette(source, colors)
-
-
-@contextmanager
-def _refusing_damage() -> Iterator[None]:
-    """Raise where tifffile would log the loss of pages and go on with the rest."""
-    complaints = []
-
-    def collect(record: logging.LogRecord) -> bool:
-        complaints.append(record.getMessage())
-        return False
-
-    logger = logging.getLogger("tifffile")
-    logger.addFilter(collect)
-    try:
-        yield
-    finally:
-        logger.removeFilter(collect)
-    if any(map(_LOST_PAGES.search, complaints)):
-        raise InputError("it is damaged or cut short; copy or export it again")
 
 
 def _header(tiff: TiffFile, series: Series) -> Header:
