@@ -1,0 +1,145 @@
+"""`semiblind deconvolve`: remove a known PSF from image files."""
+
+import argparse
+from collections import Counter
+from contextlib import closing
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from semiblind.cli import options
+from semiblind.cli.console import print_error, print_warning
+from semiblind.cli.sensor import add_sensor, sensor_options
+
+if TYPE_CHECKING:
+    from semiblind.io.stream import Outcome
+
+_BAR = "{l_bar}{bar}| {n:.1f}/{total} files [{elapsed}<{remaining}]"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Describe the command's options."""
+    parser.add_argument(
+        "images",
+        nargs="+",
+        type=Path,
+        metavar="IMAGES",
+        help="TIFF, FITS, PNG, JPEG or npy files, folders of them, or glob patterns",
+    )
+    parser.add_argument(
+        "--psf",
+        type=Path,
+        required=True,
+        metavar="FILE",
+        help="a psf.json from 'semiblind estimate', or an image of a 2-D or 3-D kernel",
+    )
+    options.add_output(
+        parser, metavar="FILE|DIR", help="a .tif, .fits or .npy file for one input, or a folder"
+    )
+    parser.add_argument(
+        "--resume", action="store_true", help="keep the outputs that this command has already made"
+    )
+    options.add_general(parser)
+
+    group = parser.add_argument_group("deconvolution")
+    group.add_argument(
+        "--boundary",
+        type=str.lower,
+        choices=["periodic", "zero", "reflect"],
+        help="the scene beyond the frame (default: as in psf.json, or reflect for a kernel)",
+    )
+    group.add_argument(
+        "--regularization",
+        type=_strength,
+        default="auto",
+        metavar="auto|NUMBER",
+        help="strength of the smoothness penalty (default: chosen from each frame)",
+    )
+    group.add_argument(
+        "--rescale", action="store_true", help="resample the PSF to each image's pixel size"
+    )
+    options.add_selection(parser)
+    add_sensor(parser)
+    options.add_computation(parser)
+    parser.add_argument(
+        "--scheduler", metavar="ADDRESS", help="spread the files over this Dask cluster"
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    """Deconvolve each file. Returns 2 if any failed, else 1 if any did not converge."""
+    from tqdm import tqdm
+
+    from semiblind.io.batch import deconvolve_files
+    from semiblind.io.paths import find_images, plan_outputs
+    from semiblind.io.recipe import Recipe
+
+    plan = plan_outputs(find_images(args.images), args.output)
+    chosen = {name: getattr(args, name) for name in ("boundary", "regularization", "dtype")}
+    recipe = Recipe(
+        args.psf,
+        {name: value for name, value in chosen.items() if value is not None} | sensor_options(args),
+        rescale=args.rescale,
+        axes=args.axes,
+        series=args.series,
+        device=args.device,
+        memory=args.memory,
+    )
+    outcomes = []
+    warned: Counter[str] = Counter()
+    with tqdm(total=len(plan), bar_format=_BAR, leave=False, disable=args.quiet or None) as bar:
+        stream = deconvolve_files(
+            plan,
+            recipe,
+            overwrite=args.overwrite,
+            resume=args.resume,
+            scheduler=args.scheduler,
+            progress=lambda share: bar.update(min(share, len(plan) - bar.n)),
+        )
+        with closing(stream):
+            for outcome in stream:
+                outcomes.append(outcome)
+                bar.update(len(outcomes) - bar.n)
+                _report(outcome, warned)
+    for message, count in warned.items():
+        if count > 1:
+            print_warning(f"{_count(count - 1, 'more file')}: {message}")
+    if not args.quiet:
+        _summarize(outcomes, args.output)
+    return max(2 if outcome.error else int(not outcome.converged) for outcome in outcomes)
+
+
+def _report(outcome: "Outcome", warned: Counter[str]) -> None:
+    """Print a file's error, and those of its warnings that no earlier file had."""
+    if outcome.error:
+        print_error(outcome.error)
+    for message in outcome.warnings:
+        if not warned[message]:
+            print_warning(f"{outcome.job.source}: {message}")
+        warned[message] += 1
+
+
+def _summarize(outcomes: "list[Outcome]", output: Path) -> None:
+    written = [outcome for outcome in outcomes if not (outcome.error or outcome.skipped)]
+    if written:
+        strengths = [strength for outcome in written for strength in outcome.regularization]
+        place = written[0].job.target if len(outcomes) == 1 else output
+        print(f"Wrote {_count(len(strengths), 'frame')} in {_count(len(written), 'file')}: {place}")
+        extremes = dict.fromkeys(f"{extreme(strengths):.3g}" for extreme in (min, max))
+        print(f"Regularization: {' to '.join(extremes)}")
+    if unconverged := [outcome.job.target.name for outcome in written if not outcome.converged]:
+        print(f"Not converged: {', '.join(unconverged)}")
+    if skipped := sum(outcome.skipped for outcome in outcomes):
+        print(f"Already done: {_count(skipped, 'file')}")
+    if len(outcomes) > 1 and (failed := sum(bool(outcome.error) for outcome in outcomes)):
+        print(f"Failed: {failed} of {len(outcomes)} files")
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'s' * (number != 1)}"
+
+
+def _strength(text: str) -> str | float:
+    try:
+        return "auto" if text.lower() == "auto" else float(text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(f"{text!r} is neither auto nor a number") from error
