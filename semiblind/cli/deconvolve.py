@@ -104,7 +104,7 @@ def run(args: argparse.Namespace) -> int:
         if count > 1:
             print_warning(f"{_count(count - 1, 'more file')}: {message}")
     if not args.quiet:
-        _summarize(outcomes, args.output)
+        _summarize(outcomes, args.output, "volume" if len(recipe.psf.support) == 3 else "frame")
     return max(2 if outcome.error else int(not outcome.converged) for outcome in outcomes)
 
 
@@ -118,12 +118,12 @@ def _report(outcome: "Outcome", warned: Counter[str]) -> None:
         warned[message] += 1
 
 
-def _summarize(outcomes: "list[Outcome]", output: Path) -> None:
+def _summarize(outcomes: "list[Outcome]", output: Path, unit: str) -> None:
     written = [outcome for outcome in outcomes if not (outcome.error or outcome.skipped)]
     if written:
         strengths = [strength for outcome in written for strength in outcome.regularization]
         place = written[0].job.target if len(outcomes) == 1 else output
-        print(f"Wrote {_count(len(strengths), 'frame')} in {_count(len(written), 'file')}: {place}")
+        print(f"Wrote {_count(len(strengths), unit)} in {_count(len(written), 'file')}: {place}")
         extremes = dict.fromkeys(f"{extreme(strengths):.3g}" for extreme in (min, max))
         print(f"Regularization: {' to '.join(extremes)}")
     if unconverged := [outcome.job.target.name for outcome in written if not outcome.converged]:

@@ -1,0 +1,29 @@
+"""A PSF from its JSON file, or from an image of its kernel."""
+
+from pathlib import Path
+
+from semiblind._errors import InputError
+from semiblind.imaging.psf import PSF
+from semiblind.imaging.psf_json import load_psf
+from semiblind.imaging.tabulated import TabulatedPSF, as_kernel
+from semiblind.io.formats import has_image_suffix
+from semiblind.io.image import read_image
+
+
+def read_psf(path: Path) -> PSF:
+    """Read a file with an image's suffix as a 2-D or 3-D kernel, and any other as JSON."""
+    if not has_image_suffix(path):
+        return load_psf(path)
+    image = read_image(path)
+    kernel = image.data
+    for axis in reversed(range(kernel.ndim - 2)):
+        first = kernel.take([0], axis)
+        if kernel.shape[axis] == 1 or (image.axes[axis] == "S" and (kernel == first).all()):
+            kernel = first.squeeze(axis)
+        elif image.axes[axis] not in "ZQI":
+            raise InputError(
+                f"The kernel {path} has axes {image.axes} {image.data.shape}; give a file with one "
+                f"gray plane or one Z stack."
+            )
+    kernel_tensor = as_kernel(kernel, f"The kernel {path}", (2, 3))
+    return TabulatedPSF(kernel_tensor, pixel_size=image.pixel_size)
