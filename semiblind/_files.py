@@ -47,6 +47,8 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
     temporary = path.parent / f"{_partial_prefix(path)}-{secrets.token_hex(4)}{path.suffix}"
     try:
         yield temporary
+        with temporary.open("r+b") as file:
+            os.fsync(file.fileno())  # or a power cut could leave the new name on unwritten data
         temporary.replace(path)
     except OSError as error:
         cause = error.strerror or error if path.parent.is_dir() else "its folder does not exist"

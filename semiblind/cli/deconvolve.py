@@ -13,6 +13,7 @@ from semiblind.cli.sensor import add_sensor, sensor_options
 if TYPE_CHECKING:
     from semiblind.io.stream import Outcome
 
+_SOLVER_OPTIONS = ("boundary", "regularization", "tolerance", "max_iterations", "dtype")
 _BAR = "{l_bar}{bar}| {n:.1f}/{total} files [{elapsed}<{remaining}]"
 
 
@@ -55,6 +56,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="strength of the smoothness penalty (default: chosen from each frame)",
     )
     group.add_argument(
+        "--tolerance", type=float, help="relative error to stop at (default: suits the precision)"
+    )
+    group.add_argument("--max-iterations", type=int, metavar="N", help="most Newton steps")
+    group.add_argument(
         "--rescale", action="store_true", help="resample the PSF to each image's pixel size"
     )
     options.add_selection(parser)
@@ -74,7 +79,7 @@ def run(args: argparse.Namespace) -> int:
     from semiblind.io.recipe import Recipe
 
     plan = plan_outputs(find_images(args.images), args.output)
-    chosen = {name: getattr(args, name) for name in ("boundary", "regularization", "dtype")}
+    chosen = {name: getattr(args, name) for name in _SOLVER_OPTIONS}
     recipe = Recipe(
         args.psf,
         {name: value for name, value in chosen.items() if value is not None} | sensor_options(args),

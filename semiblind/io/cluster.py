@@ -46,7 +46,7 @@ def run_on_cluster(
             job = futures.pop(future)
             try:
                 outcome = replace(future.result(), job=job)
-            except Exception as error:  # whatever befalls one file, the others go on
+            except Exception as error:  # such as a file that kills every worker that tries it
                 outcome = Outcome(job, error=f"{job.source}: the cluster failed on it: {error}")
             yield outcome
 

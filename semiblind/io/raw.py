@@ -1,5 +1,6 @@
 """Uncompressed pixels at a known place in a file, which is how every output is written."""
 
+import errno
 import math
 import os
 from dataclasses import dataclass
@@ -40,9 +41,14 @@ class RawArray:
 
     def reserve(self) -> None:
         """Claim the disk space now: a full disk would kill a process that writes through a map."""
-        if hasattr(os, "posix_fallocate"):
-            with self.path.open("r+b") as file:
+        if not hasattr(os, "posix_fallocate"):
+            return
+        with self.path.open("r+b") as file:
+            try:
                 os.posix_fallocate(file.fileno(), self.offset, self.nbytes)
+            except OSError as error:
+                if error.errno not in (errno.EINVAL, errno.EOPNOTSUPP):  # not every file system can
+                    raise
 
     def _map(self, mode: Literal["r", "r+"]) -> NDArray[Any]:
         return np.memmap(self.path, self.dtype, mode, self.offset, self.shape, self.order)

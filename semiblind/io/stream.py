@@ -73,7 +73,7 @@ def run_job(
                     _stream(
                         source, recipe, fingerprint.history(code, str(recipe)), outcome, progress
                     )
-        except (ValueError, OSError, MemoryError, torch.OutOfMemoryError) as error:
+        except Exception as error:  # whatever befalls one file, the others go on
             return Outcome(job, error=_explain(error, job.source))
     messages = [str(warning.message) for warning in caught or ()]
     outcome.warnings = list(dict.fromkeys(messages + outcome.warnings))
@@ -147,4 +147,6 @@ def _on_host(values: Array) -> np.ndarray:
 def _explain(error: Exception, source: Path) -> str:
     if isinstance(error, MemoryError | torch.OutOfMemoryError):
         return f"{source}: out of memory; lower --memory, or use --dtype float32."
+    if not isinstance(error, ValueError | OSError):
+        return f"{source}: failed unexpectedly with {error!r}."
     return str(error) if str(source) in str(error) else f"{source}: {error}"

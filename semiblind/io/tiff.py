@@ -46,6 +46,7 @@ def _header(tiff: TiffFile, series: Series) -> Header:
     page = first.keyframe
     calibrated = page.resolutionunit == RESUNIT.CENTIMETER and page.resolution[0] != 1
     has_resolution = "XResolution" in page.tags and min(page.resolution) > 0
+    known_unit = page.resolutionunit if page.resolutionunit in list(RESUNIT) else RESUNIT.NONE
     header = Header(
         shape=series.shape,
         axes=series.axes,
@@ -58,7 +59,7 @@ def _header(tiff: TiffFile, series: Series) -> Header:
             photometric=_photometric(page),
             premultiplied=EXTRASAMPLE.ASSOCALPHA in page.extrasamples,
             resolution=page.resolution if has_resolution else None,
-            resolution_unit=page.resolutionunit if has_resolution else None,
+            resolution_unit=known_unit,
             tags=carried_tags(page),
         ),
     )

@@ -1,4 +1,4 @@
-from dataclasses import replace
+import errno
 
 import imagecodecs
 import numpy as np
@@ -139,13 +139,19 @@ def test_the_example_config_runs(run, scene, request):
     np.testing.assert_allclose(np.load("out.npy"), scene.astype("f4"), rtol=1e-3, strict=True)
 
 
-def test_a_result_that_did_not_converge_is_written_with_status_1(run, scene, monkeypatch):
-    solve = semiblind.Deconvolver.solve
-    monkeypatch.setattr(
-        semiblind.Deconvolver, "solve", lambda *args: replace(solve(*args), converged=False)
-    )
-    assert "Not converged: out.npy" in run("in.npy -o out.npy", status=1).out
+def test_a_result_that_did_not_converge_is_written_with_status_1(run, scene):
+    np.save("in.npy", scene - 50)
+    printed = run("in.npy -o out.npy --loss huber --max-iterations 1 --tolerance 1e-12", status=1)
+    assert "Not converged: out.npy" in printed.out
     assert np.load("out.npy").shape == scene.shape
+
+
+def test_saturation_is_named_and_can_be_excluded(run, scene):
+    clipped = np.minimum(blur(scene), 85)
+    np.save("in.npy", clipped)
+    assert "plateau at 85" in run("in.npy -o warned.npy").err
+    assert run("in.npy -o out.npy --saturation 85").err == ""
+    np.testing.assert_array_equal(np.isnan(np.load("out.npy")), clipped == 85)
 
 
 class TestPixelSize:
@@ -193,12 +199,20 @@ class TestNothingLost:
         assert set(listing(folder / "out")) == {"a.fits", "c.npy"}
         np.testing.assert_allclose(np.load("out/c.npy"), night["c.npy"], rtol=1e-4)
 
+    def test_a_full_disk_is_found_before_the_work(self, run, scene, folder, monkeypatch):
+        def full(*args):
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+        monkeypatch.setattr("os.posix_fallocate", full, raising=False)
+        assert "Cannot write out/in.npy: No space left" in run("in.npy -o out", status=2).err
+        assert not (folder / "out").exists()
+
     def test_damage_found_midway_leaves_nothing(self, run, scene, folder):
         tifffile.imwrite("in.tif", scene, compression="zlib")
         with tifffile.TiffFile("in.tif", mode="r+") as tiff:
             tiff.filehandle.seek(tiff.pages[-1].dataoffsets[0])
             tiff.filehandle.write(bytes(99))
-        assert "damaged" in run("in.tif -o out --memory 100kB", status=2).err
+        assert "damaged" in run("in.tif -o out --memory 200kB", status=2).err
         assert not (folder / "out").exists()
 
     @pytest.mark.parametrize(
@@ -278,7 +292,10 @@ class TestUsersFiles:
                 return np.moveaxis(page.colormap[:, tiff.asarray()] >> 8, 0, -1), {}
             imagej = tiff.imagej_metadata or {}
             return tiff.asarray(), {
-                **{key: imagej[key] for key in imagej.keys() & {"unit", "spacing", "mode", "Labels"}},
+                **{
+                    key: imagej[key]
+                    for key in imagej.keys() & {"unit", "spacing", "mode", "Labels"}
+                },
                 "axes": tiff.series[0].axes,
                 "flavour": (tiff.is_imagej, tiff.is_ome),
                 "photometric": (page.photometric, page.extrasamples),

@@ -162,13 +162,21 @@ def test_plain_tags_survive(path):
         metadata=None,
         resolution=(500, 500),
         resolutionunit="centimeter",
-        extratags=[(65000, "s", 0, "exposure 2 s", True)],
+        extratags=[(65000, "s", 0, "exposure 2 s", True), (33550, "d", 3, (3, 3, 0), True)],
     )
     assert read_image(path).pixel_size == (20, "um")
     with tifffile.TiffFile(copy_of(path)) as tiff:
         page = tiff.pages[0]
         assert page.description.startswith("beam at 3 Å\nsemiblind")
         assert (page.tags[65000].value, page.resolution) == ("exposure 2 s", (500, 500))
+        assert page.tags["ModelPixelScaleTag"].value == (3, 3, 0)
+
+
+def test_an_odd_tag_never_costs_the_result(path):
+    tifffile.imwrite(path, np.ones((8, 9), np.uint8), extratags=[(274, "H", 1, 99, True)])
+    with tifffile.TiffFile(path, mode="r+") as tiff:
+        tiff.pages[0].tags["ResolutionUnit"].overwrite(0)
+    assert tifffile.imread(copy_of(path)).sum() == 72
 
 
 @pytest.fixture
