@@ -12,16 +12,26 @@ from semiblind.optim.operator import Operator
 from semiblind.optim.options import Damping, Options
 from semiblind.optim.problem import Point, Problem
 from semiblind.optim.result import Iteration, Result, Status
+from semiblind.optim.steps.block_cholesky import BlockCholeskyStep
+from semiblind.optim.steps.block_qr import BlockQRStep
+from semiblind.optim.steps.cautious import CautiousStep
 from semiblind.optim.steps.dense import DenseStep
 from semiblind.optim.steps.full_cg import FullCGStep
+from semiblind.optim.steps.gauss_seidel import AlternatingStep, GaussSeidelStep
 from semiblind.optim.steps.mixed import MixedStep
+from semiblind.optim.steps.reduced import ReducedStep
 from semiblind.optim.system import NewtonSystem, Step
 
 __all__ = [
+    "AlternatingStep",
+    "BlockCholeskyStep",
+    "BlockQRStep",
     "Box",
+    "CautiousStep",
     "Damping",
     "DenseStep",
     "FullCGStep",
+    "GaussSeidelStep",
     "GaussianLoss",
     "HuberLoss",
     "Iteration",
@@ -34,6 +44,7 @@ __all__ = [
     "Point",
     "PoissonLoss",
     "Problem",
+    "ReducedStep",
     "Result",
     "Status",
     "Step",

@@ -21,6 +21,10 @@ class Loss(ABC):
     def weight(self, mean: Tensor, data: Tensor) -> Tensor:
         """A positive model of ∂²ℓ/∂μ². A tensor with no axes stands for a constant."""
 
+    def curvature(self, mean: Tensor, data: Tensor) -> Tensor:
+        """The exact ∂²ℓ/∂μ², for Newton's own Hessian. The weight stands in for it by default."""
+        return self.weight(mean, data)
+
     def residual(self, mean: Tensor, data: Tensor) -> Tensor:
         """The working residual r, for which ∂ℓ/∂μ = weight · r."""
         return mean - data
@@ -54,6 +58,9 @@ class HuberLoss(Loss):
     def weight(self, mean: Tensor, data: Tensor) -> Tensor:
         return self.threshold / (mean - data).abs().clamp(min=self.threshold)
 
+    def curvature(self, mean: Tensor, data: Tensor) -> Tensor:
+        return ((mean - data).abs() <= self.threshold).to(mean.dtype)
+
 
 @dataclass(frozen=True)
 class PoissonLoss(Loss):
@@ -72,22 +79,35 @@ class PoissonLoss(Loss):
     floor: Tensor | float = 0.0
 
     def value(self, mean: Tensor, data: Tensor) -> Tensor:
-        mean, data = mean + self.shift, data + self.shift
+        mean, data = self._shifted(mean), self._shifted(data)
         high_mean, high_data = self._variance(mean), self._variance(data)
         # The slope's integral from b to μ: first the part above the floor, then that below.
-        excess = high_mean - high_data
-        logarithm = torch.where(
-            excess > -high_data / 2, (excess / high_data).log1p(), high_mean.log() - high_data.log()
-        )
-        value = excess - torch.where(data == 0, 0, data * logarithm)
-        if not isinstance(self.floor, Tensor) and self.floor == 0:
-            return torch.where((mean > 0) | ((mean == 0) & (data == 0)), value, torch.inf)
+        value = high_mean - high_data
+        # log(μ/b), accurate both where they are close and where they are far apart.
+        logarithm = (value / high_data.clamp_(max=high_mean)).abs_().log1p_().copysign_(value)
+        value.addcmul_(data, logarithm, value=-1)
+        if _is_zero(self.floor):
+            return value.masked_fill_(mean < data.clamp(0, torch.finfo(data.dtype).tiny), torch.inf)
         low_mean, low_data = mean.clamp(max=self.floor), data.clamp(max=self.floor)
         return value + (low_mean - low_data) * ((low_mean + low_data) / 2 - data) / self.floor
 
     def weight(self, mean: Tensor, data: Tensor) -> Tensor:
-        return self._variance(mean + self.shift).reciprocal()
+        return self._variance(self._shifted(mean)).reciprocal_()
+
+    def curvature(self, mean: Tensor, data: Tensor) -> Tensor:
+        weight = self.weight(mean, data)
+        exact = (self._shifted(data) * weight).mul_(weight)
+        if _is_zero(self.floor):
+            return exact
+        return exact.where(self._shifted(mean) > self.floor, weight)
+
+    def _shifted(self, counts: Tensor) -> Tensor:
+        return counts if _is_zero(self.shift) else counts + self.shift
 
     def _variance(self, counts: Tensor) -> Tensor:
         least = torch.finfo(counts.dtype).tiny ** 0.5  # its reciprocal can still be squared
-        return counts.clamp(min=self.floor).clamp(min=least)
+        return counts.clamp(min=self.floor).clamp_(min=least)
+
+
+def _is_zero(setting: Tensor | float) -> bool:
+    return not isinstance(setting, Tensor) and setting == 0

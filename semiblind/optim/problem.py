@@ -73,6 +73,11 @@ class Problem:
         weight = self.loss.weight(mean, self.data)
         return weight if self.weights is None else weight * self.weights
 
+    def curvature(self, mean: Tensor) -> Tensor:
+        """The same with the loss's exact second derivative, which may be zero."""
+        curvature = self.loss.curvature(mean, self.data)
+        return curvature if self.weights is None else curvature * self.weights
+
     def with_fixed_y(self, operator: Operator) -> "Problem":
         """The problem in z alone, whose y is empty."""
         return replace(self, model=lambda _: operator, y_bounds=Box(), y_penalty=None)

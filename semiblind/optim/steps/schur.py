@@ -24,6 +24,11 @@ def solve_schur(system: NewtonSystem, schur: Tensor, g_r: Tensor, *, confine: bo
     return solve_factored(system, factor, offset, confine=confine)
 
 
+def is_convex(system: NewtonSystem, schur: Tensor) -> bool:
+    """Whether an exact Schur complement is positive definite over the free entries of y."""
+    return not torch.linalg.cholesky_ex(schur[system.free_y][:, system.free_y]).info
+
+
 def movable_y(system: NewtonSystem, *, confine: bool) -> Tensor:
     """The entries of y that a step solves for. A confined step finds its own active set."""
     return ~system.problem.y_bounds.fixed(system.point.y) if confine else system.free_y
