@@ -9,10 +9,20 @@ from typing import TYPE_CHECKING, Any
 from semiblind._errors import InputError, SemiblindWarning
 
 if TYPE_CHECKING:
-    pass
+    from semiblind.decays.fit import fit_decays
+    from semiblind.decays.result import DecayFit
+    from semiblind.optim.separable import fit_separable
+    from semiblind.optim.separable_fit import SeparableFit
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "SemiblindWarning"]
+__all__ = [
+    "DecayFit",
+    "InputError",
+    "SemiblindWarning",
+    "SeparableFit",
+    "fit_decays",
+    "fit_separable",
+]
 
 _SUBMODULES = ("io", "optim", "transforms")
 _HOMES = {
@@ -27,6 +37,7 @@ _HOMES = {
     "fit_decays": "decays.fit",
     "DecayFit": "decays.result",
     "fit_separable": "optim.separable",
+    "SeparableFit": "optim.separable_fit",
 }
 
 

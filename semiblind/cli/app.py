@@ -17,6 +17,7 @@ from semiblind.cli.console import plain_warnings, print_error
 COMMANDS: dict[str, str] = {
     # The name of a module in this package, and one line of help.
     "deconvolve": "Remove a PSF from images, or from stacks of any size.",
+    "decays": "Fit shared rates to decay curves, or to a lifetime image.",
 }
 
 

@@ -25,7 +25,12 @@ def add_general(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
 
 
-def add_computation(parser: argparse.ArgumentParser, *, memory: bool = True) -> None:
+def add_computation(
+    parser: argparse.ArgumentParser,
+    *,
+    memory: bool = True,
+    precision: str = "float64 for float64 data, else float32",
+) -> None:
     """Add `--device`, `--dtype` and, unless told not to, `--memory`."""
     group = parser.add_argument_group("computation")
     group.add_argument(
@@ -35,7 +40,7 @@ def add_computation(parser: argparse.ArgumentParser, *, memory: bool = True) -> 
         "--dtype",
         type=str.lower,
         choices=["float32", "float64"],
-        help="precision (default: float64 for float64 data, else float32)",
+        help=f"precision (default: {precision})",
     )
     if memory:
         group.add_argument(

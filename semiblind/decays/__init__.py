@@ -1,0 +1,1 @@
+"""Sums of exponentials with shared rates, fitted to any number of curves."""

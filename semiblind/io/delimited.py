@@ -1,0 +1,161 @@
+"""Finding the block of numbers in a text file, as instruments and spreadsheets save it."""
+
+import csv
+import re
+from dataclasses import dataclass
+from itertools import groupby, pairwise
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from semiblind._errors import InputError
+
+# In order of preference, as the later ones also occur within cells. A space is any blank run.
+_DELIMITERS = ("\t", ";", "|", ",", " ")
+_SAMPLED_LINES = 50
+_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--"}
+_NUMBER = re.compile(r"[-+−]?(\d[\d.,]*|[.,]\d+)([eE][-+−]?\d+)?")
+_MAYBE_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2}(,\d{3})+")
+
+
+class Line(NamedTuple):
+    """A line of the file, split into cells."""
+
+    number: int
+    cells: list[str]
+
+    @property
+    def is_comment(self) -> bool:
+        return self.cells[0].startswith(("#", "%", "//")) and self.cells[0].lower() not in _MISSING
+
+    @property
+    def is_data(self) -> bool:
+        """Whether it begins with a number, and its first cells are mostly numbers or gaps."""
+        first = self.cells[:8]
+        return _is_number(first[0]) and 2 * sum(map(_is_value, first)) >= len(first)
+
+
+@dataclass(frozen=True)
+class Block:
+    """A file's numbers, and the text around them.
+
+    Attributes:
+        values: A row for each line of numbers, with NaN for an empty cell.
+        numbers: The line number of each row.
+        before: The lines above them that are not blank.
+        after: Those below them.
+    """
+
+    values: NDArray[np.float64]
+    numbers: list[int]
+    before: list[Line]
+    after: list[Line]
+
+
+def find_block(text: str) -> Block:
+    """The one run of lines that hold numbers. Messages begin in lower case, to follow a name."""
+    raw = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
+    sample = [line for _, line in raw[:: max(len(raw) // _SAMPLED_LINES, 1)]]
+    delimiter = max(_DELIMITERS, key=lambda candidate: _score(sample, candidate))
+    lines = [Line(number, _split(line, delimiter)) for number, line in raw]
+    lines = [line for line in lines if any(line.cells)]
+    rows = _data_rows(lines)
+    _check_widths(rows)
+    return Block(
+        _values(rows),
+        [row.number for row in rows],
+        [line for line in lines if line.number < rows[0].number],
+        [line for line in lines if line.number > rows[-1].number],
+    )
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        line = " ".join(line.split())
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    except csv.Error:  # one cell of great length, as under a wrong delimiter
+        cells = [line]
+    return [cell.strip() for cell in cells]
+
+
+def _score(sample: list[str], delimiter: str) -> int:
+    """How many lines this delimiter splits into numbers alone."""
+    rows = (_split(line, delimiter) for line in sample)
+    return sum(len(cells) > 1 and all(map(_is_value, cells[:8])) for cells in rows)
+
+
+def _is_number(cell: str) -> bool:
+    return _NUMBER.fullmatch(cell) is not None
+
+
+def _is_value(cell: str) -> bool:
+    return _is_number(cell) or cell.lower() in _MISSING
+
+
+def _data_rows(lines: list[Line]) -> list[Line]:
+    """The longest run of data. Text within the data is an error, so that none is lost unseen."""
+    # A lone line of numbers between two comments is a setting, such as the time step.
+    settings = {
+        line.number
+        for above, line, below in zip(lines, lines[1:], lines[2:], strict=False)
+        if above.is_comment and below.is_comment
+    }
+    kept = [line for line in lines if not line.is_comment and line.number not in settings]
+    runs = [list(run) for is_data, run in groupby(kept, lambda line: line.is_data) if is_data]
+    if not runs or len(rows := max(runs, key=len)) < 2:
+        raise InputError("it has no rows of numbers; give a row for each time")
+    alike = [run for run in runs if len(run[-1].cells) == len(rows[0].cells) or run is rows]
+    for run, _ in pairwise(alike):
+        text = next(line for line in kept if line.number > run[-1].number)
+        raise InputError(
+            f"line {text.number} begins with {text.cells[0][:40]!r} in the midst of the numbers; "
+            f"correct it, or keep one table in the file"
+        )
+    return rows
+
+
+def _check_widths(rows: list[Line]) -> None:
+    widths = [len(row.cells) for row in rows]
+    usual = int(np.bincount(widths).argmax())
+    for row in rows:
+        if len(row.cells) < usual or any(row.cells[usual:]):
+            raise InputError(
+                f"it is ragged: line {row.number} has {len(row.cells)} columns, but most lines "
+                f"have {usual}; give every line a cell for each curve, empty if it is missing"
+            )
+        del row.cells[usual:]
+
+
+def _values(rows: list[Line]) -> NDArray[np.float64]:
+    try:
+        return np.array([row.cells for row in rows], dtype=np.float64)
+    except ValueError:
+        _check_commas(rows)
+        return np.array([[_value(cell, row) for cell in row.cells] for row in rows])
+
+
+def _check_commas(rows: list[Line]) -> None:
+    """Refuse numbers in which a comma or a point may separate thousands."""
+    numbers = [(row.number, cell) for row in rows for cell in row.cells if _is_number(cell)]
+    commas = [entry for entry in numbers if "," in entry[1]]
+    points = [entry for entry in numbers if "." in entry[1]]
+    if commas and (points or all(_MAYBE_THOUSANDS.fullmatch(cell) for _, cell in commas)):
+        number, cell = min(filter(None, (commas, points)), key=len)[0]
+        raise InputError(
+            f"line {number} has {cell!r}, which may hold a thousands separator or a decimal mark; "
+            f"save the table with decimal points and no thousands separators"
+        )
+
+
+def _value(cell: str, row: Line) -> float:
+    try:
+        return (
+            np.nan if cell.lower() in _MISSING else float(cell.replace(",", ".").replace("−", "-"))
+        )
+    except ValueError:
+        raise InputError(
+            f"line {row.number} has {cell[:40]!r}, which is not a number; correct it, or leave "
+            f"the cell empty"
+        ) from None
