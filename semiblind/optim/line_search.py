@@ -34,12 +34,14 @@ class SearchPath:
         self.promise = -(self._slope_y + self._full[1]) / 2
         self.evaluations = 0
 
-    def backtrack(self, options: Options) -> tuple[Point, float]:
-        """The first point that gains enough, with its step size; else the start, with zero."""
+    def backtrack(self, options: Options, threshold: float) -> tuple[Point, float]:
+        """The first point that gains enough, with its step size; else the start, with zero.
+
+        The search gives up on steps too short to gain `threshold`.
+        """
         start = self._system.point
-        visible, _ = self._system.problem.rounding(start.objective)
         for size in (options.backtrack**j for j in range(_MAX_BACKTRACKS)):
-            if not 2 * size * self.promise > visible:
+            if not 2 * size * self.promise > threshold:
                 break
             z, change_z = self._full if size == 1 else self._move_z(size)
             trial = self._trial(size, z)

@@ -57,8 +57,9 @@ def minimize(
         direction = step(system)
         schur = direction.schur
         path = SearchPath(system, direction, adjust)
-        negligible = abs(path.promise) <= stopping.threshold(point)
-        point, size = path.finish() if negligible else path.backtrack(options)
+        threshold = stopping.threshold(point)
+        negligible = abs(path.promise) <= threshold
+        point, size = path.finish() if negligible else path.backtrack(options, threshold)
         history.record(point, size, damping, direction.cg_iterations, path.evaluations)
 
         gain = system.point.objective - point.objective

@@ -64,8 +64,6 @@ class Operator(ABC):
         """A cheap estimate of A⁻¹ r for CG to start from, or None."""
         return None
 
-    def preconditioner(
-        self, weight: Tensor, ridge: Tensor | float, penalty: Penalty | None
-    ) -> LinearMap | None:
-        """A positive definite estimate of (AᵀWA + ridge + P)⁻¹, or None to use its diagonal."""
+    def preconditioner(self, inverse_diagonal: Tensor) -> LinearMap | None:
+        """A positive definite estimate of B_zz⁻¹ that beats its diagonal, or None."""
         return None

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from semiblind.optim.cg import conjugate_gradient
-from semiblind.optim.host import to_host
+from semiblind.optim.host import to_host, total
 from semiblind.optim.operator import LinearMap, Operator, Penalty
 from semiblind.optim.options import Options
 from semiblind.optim.problem import Point, Problem
@@ -119,6 +119,10 @@ class NewtonSystem:
         """−g_z / diag(B_zz): the step of the active entries, scaled so that it has z's units."""
         return self.g_z * -self._inverse_diagonal
 
+    def slope_along(self, step: Step) -> float:
+        """gᵀΔx, which is negative for a direction of descent."""
+        return float(self.g_y @ step.dy) + total(self.g_z * step.dz)
+
     def z_block(self, rows: slice = slice(None)) -> "ZBlock":
         """B_zz for some of the measurement vectors."""
         z, penalty = self.point.z, self.problem.z_penalty
@@ -187,7 +191,7 @@ class ZBlock:
 
     @cached_property
     def _preconditioner(self) -> LinearMap | None:
-        return self.operator.preconditioner(self.weight, self.ridge, self.penalty)
+        return self.operator.preconditioner(self.inverse_diagonal)
 
 
 def _select(values: Tensor, rows: slice, ndim: int) -> Tensor:

@@ -1,0 +1,291 @@
+"""Removing a known PSF from images, in batches that fit the device."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from semiblind._arrays import (
+    Array,
+    Device,
+    DType,
+    as_array,
+    as_number,
+    as_tensor,
+    choose_device,
+    choose_dtype,
+    like,
+)
+from semiblind._errors import InputError, SemiblindWarning
+from semiblind._limits import check_pixels
+from semiblind._memory import budget, parse_size
+from semiblind.imaging.batching import plan_deconvolution
+from semiblind.imaging.blur import Blur, is_sharp
+from semiblind.imaging.convolution import choose_boundary
+from semiblind.imaging.grid import Boundary, Grid
+from semiblind.imaging.lazy import deconvolve_lazily, is_dask_array
+from semiblind.imaging.pixels import find_spikes
+from semiblind.imaging.restore import Restored, Restorer
+from semiblind.imaging.sensor import LossName, Sensor
+from semiblind.imaging.tabulated import as_psf
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Deconvolution:
+    """What `Deconvolver.solve` returns.
+
+    Attributes:
+        images: The corrected images.
+        regularization: The strength of the penalty on each; zero if none was needed.
+        converged: Whether every image met the tolerance.
+        warnings: What to know before trusting them, in plain sentences.
+    """
+
+    images: Array
+    regularization: NDArray[np.float64]
+    converged: bool
+    warnings: list[str]
+
+    def __repr__(self) -> str:
+        state = "converged" if self.converged else "not converged"
+        return f"<Deconvolution of shape {tuple(self.images.shape)}, {state}>"
+
+
+class Deconvolver:
+    """`deconvolve` with its PSF and options bound, for many calls or for a full report.
+
+    It keeps the kernel's spectrum from one call to the next, and can be pickled.
+
+    Args:
+        psf: A PSF, or a kernel with its centre at n // 2, which is scaled to sum to 1. A 2-D kernel
+            deconvolves each plane, and a 3-D one each volume.
+        boundary: "periodic", "zero" or "reflect". The default is the PSF's own, else "reflect".
+        regularization: The strength of a penalty on differences between neighbours, which does not
+            depend on the units. "auto" is zero for a kernel that inverts safely, such as a
+            stray-light PSF, and otherwise is chosen for each image by cross-validation.
+        loss: "gaussian", "poisson" or "huber".
+        noise: The standard deviation of a pixel, for the Huber loss. The default is estimated.
+        gain: For the Poisson loss, the photons or electrons in one of the images' units; default 1.
+        read_noise: For the Poisson loss, Gaussian noise on top, in the images' units.
+        bias: A number or a dark frame to subtract.
+        valid: False for pixels to exclude. Like NaN and infinite ones, they come back as NaN.
+        saturation: Exclude pixels at or above this value.
+        despike: Replace hot pixels and cosmic rays first. A star in one pixel goes too.
+        tolerance: The relative error at which to stop. The default suits the precision.
+        max_iterations: The most Newton steps for a batch.
+        device: Where to compute: by default where a tensor is, else the best available.
+        dtype: The precision: by default float64 for float64 images, and else float32.
+        memory: A limit on the working memory, in bytes or such as "2GB".
+
+    Example:
+        >>> result = Deconvolver(np.ones((3, 3)), regularization=0.01).solve(np.ones((2, 8, 8)))
+        >>> result, result.regularization.tolist()
+        (<Deconvolution of shape (2, 8, 8), converged>, [0.01, 0.01])
+    """
+
+    def __init__(
+        self,
+        psf: Any,
+        *,
+        boundary: Boundary | None = None,
+        regularization: float | Literal["auto"] = "auto",
+        loss: LossName = "gaussian",
+        noise: float | None = None,
+        gain: float | None = None,
+        read_noise: float | None = None,
+        bias: Any = None,
+        valid: Any = None,
+        saturation: float | None = None,
+        despike: bool | None = None,
+        tolerance: float | None = None,
+        max_iterations: int = 200,
+        device: Device = None,
+        dtype: DType = None,
+        memory: float | str | None = None,
+    ) -> None:
+        self.psf = as_psf(psf)
+        self.boundary = choose_boundary(boundary, self.psf)
+        self._sensor = Sensor(
+            loss=loss,
+            noise=noise,
+            gain=gain,
+            read_noise=read_noise,
+            bias=bias,
+            valid=valid,
+            saturation=saturation,
+            despike=despike,
+        )
+        self._strength = self._tolerance = None
+        if not (isinstance(regularization, str) and regularization == "auto"):
+            self._strength = as_number(regularization, "regularization", minimum=0)
+        if tolerance is not None:
+            self._tolerance = as_number(tolerance, "tolerance", minimum=0, strict=True)
+        self._max_iterations = int(as_number(max_iterations, "max_iterations", minimum=1))
+        self._device, self._dtype = device, dtype
+        self._memory = None if memory is None else parse_size(memory)
+        self._cache: tuple[object, Blur] | None = None
+
+    @property
+    def ndim(self) -> int:
+        """The axes of one image: 2, or 3 for a kernel that deconvolves volumes."""
+        return len(self.psf.support)
+
+    def __call__(self, images: Any) -> Any:
+        """The corrected images alone. What `solve` would report is issued as warnings."""
+        if is_dask_array(images):
+            return deconvolve_lazily(self, images)
+        result = self.solve(images)
+        notes = result.warnings
+        if self._strength is None and result.regularization.any():
+            notes = [*notes, _strength_note(result.regularization)]
+        for note in notes:
+            warnings.warn(note, SemiblindWarning, stacklevel=3)
+        return result.images
+
+    def solve(self, images: Any) -> Deconvolution:
+        """Deconvolve an array or tensor of shape (..., H, W), or (..., D, H, W) for volumes."""
+        images = as_array(images, "images")
+        shape = self._check_shape(images.shape)
+        device = choose_device(self._device, images)
+        dtype = choose_dtype(self._dtype, images, device)
+        is_tensor = isinstance(images, Tensor)
+        home = images.device if isinstance(images, Tensor) else torch.device("cpu")
+        stack = images.reshape(-1, *shape)
+        output = torch.empty(stack.shape, dtype=dtype, device=home)
+        strengths, notes, converged = np.zeros(len(stack)), {}, True
+        with torch.set_grad_enabled(is_tensor and torch.is_grad_enabled()):
+            restorer = self._restorer(shape, dtype, device)
+            maps = [
+                None if m is None else m.reshape(stack.shape)
+                for m in self._sensor.maps(images.shape, dtype, home)
+            ]
+            for rows, restored, remarks in self._batches(restorer, stack, maps):
+                output[rows] = restored.images
+                strengths[rows] = restored.strength.cpu().numpy()
+                converged &= restored.converged
+                notes |= dict.fromkeys(remarks)
+        if not converged:
+            notes[_NOT_CONVERGED] = None
+        leading = tuple(images.shape[: -self.ndim])
+        result = like(output.view(images.shape), images)
+        return Deconvolution(result, strengths.reshape(leading), converged, list(notes))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_cache": None}
+
+    def _check_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        """The shape of one image."""
+        if len(shape) < self.ndim or not math.prod(shape[-self.ndim :]):
+            raise InputError(
+                f"The images have shape {tuple(shape)}, but a kernel of shape {self.psf.support} "
+                f"needs {self.ndim} axes or more, none of them empty."
+            )
+        check_pixels(shape[-self.ndim :], "An image")
+        return tuple(shape[-self.ndim :])
+
+    def _restorer(
+        self, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device
+    ) -> Restorer:
+        tensors = [*self.psf.parameters(), *self.psf.buffers()]
+        tracked = torch.is_grad_enabled() and any(t.requires_grad for t in tensors)
+        key = (shape, dtype, device, [parameter.tolist() for parameter in self.psf.parameters()])
+        cache = self._cache
+        if tracked or cache is None or cache[0] != key:
+            grid = Grid(shape, self.psf.support, self.boundary)
+            transfer = grid.transfer(self.psf().to(dtype).to(device))
+            blur = Blur(grid, transfer, sharp=is_sharp(transfer), mirrored=self.psf._is_mirrored)
+            cache = key, blur
+            self._cache = (
+                None if any(b.requires_grad for b in self.psf.buffers()) or tracked else cache
+            )
+        return Restorer(
+            cache[1], self._sensor, self._strength, self._tolerance, self._max_iterations
+        )
+
+    def _batches(
+        self, restorer: Restorer, stack: Array, maps: list[Tensor | None]
+    ) -> Iterator[tuple[slice, Restored, tuple[str, ...]]]:
+        """Solve the stack piece by piece. Running out of memory halves the pieces."""
+        blur, start = restorer.blur, 0
+        size = plan_deconvolution(blur.grid, blur.power, budget(self._memory, blur.power.device))
+        while start < len(stack):
+            rows = slice(start, start + size)
+            try:
+                solved = self._solve_batch(
+                    restorer, stack[rows], *(m if m is None else m[rows] for m in maps)
+                )
+            except (torch.OutOfMemoryError, MemoryError, RuntimeError) as error:
+                if not _is_out_of_memory(error):
+                    raise
+                if (size := min(size, len(stack) - start) // 2) == 0:
+                    raise InputError(
+                        f"One image of shape {blur.grid.shape} does not fit in the memory of "
+                        f"{blur.power.device}; use float32, another device, or smaller images."
+                    ) from error
+                continue
+            yield rows, *solved
+            start = rows.stop
+
+    def _solve_batch(
+        self, restorer: Restorer, images: Array, bias: Tensor | None, valid: Tensor | None
+    ) -> tuple[Restored, tuple[str, ...]]:
+        dtype, device = restorer.blur.power.dtype, restorer.blur.power.device
+        frames = as_tensor(images, "images", dtype, device)
+        bias, valid = (m if m is None else m.to(device) for m in (bias, valid))
+        observed = self._sensor.observe(frames, bias, valid, shared_unit=False)
+        if self._sensor.despike:
+            observed = observed.without(find_spikes(observed.data.detach()))
+        restored = restorer.solve(observed)
+        return restored._replace(images=observed.restore(restored.images)), observed.warnings
+
+
+def deconvolve(images: Any, psf: Any, **options: Any) -> Any:
+    """Remove a PSF from images: the nonnegative z for which psf ∗ z best fits each of them.
+
+    The result is differentiable in a tensor of images and in the PSF's parameters.
+
+    Args:
+        images: (..., H, W), or (..., D, H, W) for a 3-D kernel: a NumPy, torch or Dask array.
+        psf: A PSF, or a kernel with its centre at n // 2.
+        **options: `boundary`, `regularization`, `loss` and the others of `Deconvolver`.
+
+    Returns:
+        Floats of the same kind, shape and units. A Dask array gives a lazy one.
+
+    Example:
+        >>> from semiblind import simulate_transit
+        >>> transit = simulate_transit(64)
+        >>> clean = deconvolve(transit.frames, transit.psf)
+        >>> np.allclose(clean, transit.scene, atol=1e-4)
+        True
+    """
+    return Deconvolver(psf, **options)(images)
+
+
+_NOT_CONVERGED = (
+    "The deconvolution stopped short of its tolerance; raise max_iterations or regularization, or "
+    "use float64."
+)
+
+
+def _strength_note(strengths: NDArray[np.float64]) -> str:
+    low, high = f"{strengths.min():.3g}", f"{strengths.max():.3g}"
+    return (
+        f"This kernel does not invert safely, so the result is regularised, at a strength of "
+        f"{low if low == high else f'{low} to {high}'} chosen from the data. Set regularization "
+        f"to choose it yourself."
+    )
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    """CUDA has an exception for it, but MPS and the CPU only have words."""
+    words = ("out of memory", "can't allocate memory", "CUFFT_ALLOC_FAILED")
+    return isinstance(error, torch.OutOfMemoryError | MemoryError) or any(
+        word in str(error) for word in words
+    )
