@@ -1,0 +1,190 @@
+"""How far a fitted PSF can be trusted: its errors, the self-check and the warnings."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from semiblind.imaging.occulted import Solution
+from semiblind.imaging.parameters import Parameters
+from semiblind.imaging.pixels import noise_level
+from semiblind.imaging.psf import PSF
+from semiblind.optim import HuberLoss
+from semiblind.optim.uncertainty import covariance
+
+_BLOCK = 6  # the side of the patches over which residuals are averaged, in pixels
+_POOR_ALPHA = 0.02  # a standard error
+_POOR_PROFILE = 0.25  # a relative standard error
+_NOTABLE = 0.02  # a share of the light in the dark region
+_UNEXPLAINED = 0.1  # the same, for the self-check
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """What the fit leaves in the dark region, in the data's units.
+
+    Attributes:
+        level: The mean light there.
+        rms: The root mean square of the residuals.
+        white: The part of that which changes from pixel to pixel.
+        patchy: The root mean square of the mean over a patch, beyond what white noise explains.
+        variance: The variance of a residual of unit weight, as the covariance needs it.
+    """
+
+    level: float
+    rms: float
+    white: float
+    patchy: float
+    variance: float
+
+
+def measure_residuals(solution: Solution, noise: float | None) -> Residuals:
+    """Summarise the residuals. `noise` is the user's figure for their width, if any."""
+    problem, used, mean = solution.problem, solution.used, solution.result.mean
+    residual, weight = (problem.data - mean) * used, problem.weight(mean)
+    count = int(used.count_nonzero())
+    freedom = count - len(solution.result.y)
+    if isinstance(problem.loss, HuberLoss):
+        # The sandwich estimate, for a Hessian that has the weights in place of the true curvature.
+        residual = residual * weight
+        weights = weight[used]
+        variance = float(
+            residual.square().sum() * weights.mean() / (weights == 1).sum().clamp(1) ** 2
+        )
+        variance *= count**2 / freedom
+    else:
+        # Lit pixels take up a little of the dark ones' noise, so sum over all of them.
+        variance = float((weight * (problem.data - mean).square()).sum()) / freedom
+    rms = math.sqrt(float(residual.square().sum()) / count)
+    patchy, clumping = _patchiness(residual, used, rms)
+    return Residuals(
+        level=float((problem.data * used).sum()) / count,
+        rms=rms,
+        white=float(noise_level(residual, used)),
+        patchy=patchy,
+        variance=max(variance, 0 if noise is None else noise**2) * clumping,
+    )
+
+
+def _patchiness(residual: Tensor, used: Tensor, rms: float) -> tuple[float, float]:
+    """The excess scatter of patch means, and the factor by which it inflates a variance.
+
+    Correlated noise and misfit both make the pixels worth fewer independent ones.
+    """
+    sums, counts = (
+        nn.functional.avg_pool2d(x, _BLOCK, ceil_mode=True, divisor_override=1)
+        for x in (residual, used.to(residual.dtype))
+    )
+    full = counts >= _BLOCK**2 / 2
+    patches = int(full.count_nonzero())
+    if not patches or not rms:
+        return 0.0, 1.0
+    ratio = float((sums[full].square() / counts[full]).mean()) / rms**2
+    if ratio < 1 + 4 * math.sqrt(2 / patches):
+        return 0.0, 1.0
+    return rms * math.sqrt((ratio - 1) / float(counts[full].mean())), ratio
+
+
+def parameter_covariance(solution: Solution, parameters: Parameters, variance: float) -> Tensor:
+    """The covariance of y. No parameter is less certain than a uniform guess in its bounds."""
+    y, schur = solution.result.y, solution.result.schur
+    lower, upper = parameters.bounds.limits(y)
+    information = (12 * variance / (upper - lower).square()).diag()
+    if schur is not None:
+        information += schur
+    return covariance(information, torch.ones_like(y, dtype=torch.bool), variance)
+
+
+def unexplained_share(solution: Solution, held_out: Tensor, dark: Tensor) -> float:
+    """The signed share of the light on `held_out` that a fit without those pixels misses."""
+    result, data = solution.result, solution.problem.data
+    predicted = solution.problem.model(result.y).predict(result.z * ~dark)
+    return float(((data - predicted) * held_out).sum() / (data * held_out).sum())
+
+
+def bound_warnings(parameters: Parameters, y: Tensor, stderr: Tensor) -> Iterator[str]:
+    """Parameters on a bound, and an α that is poorly known."""
+    lower, upper = parameters.bounds.limits(y)
+    stuck = {
+        name: float(value)
+        for name, value, low, high in zip(parameters.names, y, lower, upper, strict=True)
+        if min(value - low, high - value) <= 1e-9 * (1 + abs(value))
+    }
+    if "alpha" in parameters.names:
+        index = parameters.names.index("alpha")
+        if stuck.pop("alpha", None) is not None:
+            yield (
+                f"alpha is poorly known: it sits on its bound of {y[index]:g}. The correction may "
+                f"look good while the core's share of the light is wrong. Widen its bounds if the "
+                f"instrument allows, or freeze it at a known value."
+            )
+        elif stderr[index] > _POOR_ALPHA:
+            yield (
+                f"alpha is poorly known: {y[index]:.3g} ± {stderr[index]:.2g}. The correction may "
+                f"look good while the core's share of the light is wrong. Add frames, bring the "
+                f"mask nearer to the occulter's edge, or freeze alpha at a known value."
+            )
+    if stuck:
+        listed = ", ".join(f"{name} = {value:g}" for name, value in stuck.items())
+        yield f"These parameters sit on a bound, so their errors are only a guide: {listed}."
+
+
+def radius_warnings(psf: PSF, dark: Tensor) -> Iterator[str]:
+    """The radii at which the profile is uncertain, or which no pair of pixels spans."""
+    profile = psf.profile()
+    if profile.stderr is not None:
+        loose = profile.stderr > _POOR_PROFILE * np.abs(profile.value)
+        edges = np.flatnonzero(np.diff(np.r_[0, loose, 0])).reshape(-1, 2)
+        spans = [f"{profile.radius[a]:.0f} to {profile.radius[b - 1]:.0f}" for a, b in edges]
+        if spans:
+            yield (
+                f"The data do not fix the PSF at radii of {' and '.join(spans)} pixels: its "
+                f"standard error there is above {_POOR_PROFILE:.0%}."
+            )
+    if psf.boundary == "zero":
+        reach = _longest_distance(dark)
+        if (beyond := 1 - psf.enclosed_energy([reach]).value[0]) > 1e-3:
+            yield (
+                f"The data do not fix the PSF beyond {reach:.0f} pixels, the longest distance from "
+                f"a dark pixel to the frame's edge. The {beyond:.1%} of the light that it puts "
+                f"there is extrapolated."
+            )
+
+
+def _longest_distance(dark: Tensor) -> float:
+    points = dark.any(0).nonzero().cpu()
+    farthest = torch.maximum(points, torch.tensor(dark.shape[-2:]) - 1 - points)
+    return float(farthest.double().norm(dim=1).max())
+
+
+def offset_warnings(offset: float, stderr: float, level: float) -> Iterator[str]:
+    """An offset that trades against the wings. All three are in the frames' units."""
+    if 2 * stderr > _UNEXPLAINED * abs(level):
+        yield (
+            f"The offset ({offset:.3g} ± {stderr:.2g}) and the wings cannot be told apart: both "
+            f"add smooth light to the dark region, which holds {level:.3g}. Subtract a measured "
+            f"bias, or add frames with the occulter elsewhere."
+        )
+
+
+def misfit_warnings(residuals: Residuals, unexplained: float | None) -> Iterator[str]:
+    """Signs that the PSF model, the mask or the zero point is wrong."""
+    level = abs(residuals.level)
+    advice = "Check that the mask is wholly dark, the bias and the boundary, or try another model."
+    if residuals.patchy > _NOTABLE * level or residuals.rms > max(
+        2 * residuals.white, _NOTABLE / 10 * level
+    ):
+        yield (
+            f"The model does not fit: the residuals in the dark region have structure beyond "
+            f"pixel noise, and are {residuals.rms / max(level, 1e-30):.1%} of the light there. "
+            f"{advice}"
+        )
+    if unexplained is not None and not abs(unexplained) <= _UNEXPLAINED:
+        yield (
+            f"The model does not fit: fitted on half of the dark region, it predicts "
+            f"{abs(unexplained):.0%} too {'little' if unexplained > 0 else 'much'} light in the "
+            f"other half. {advice}"
+        )

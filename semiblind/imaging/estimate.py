@@ -1,0 +1,230 @@
+"""Estimating a PSF from frames in which a part of the scene is known to be black."""
+
+import math
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, Literal
+
+import torch
+from torch import Tensor, nn
+
+from semiblind._arrays import (
+    Device,
+    DType,
+    as_array,
+    as_mask,
+    as_number,
+    as_tensor,
+    choose_device,
+    choose_dtype,
+    like,
+)
+from semiblind._errors import InputError, check_choice
+from semiblind._limits import check_pixels
+from semiblind._memory import budget
+from semiblind.imaging import diagnostics
+from semiblind.imaging.batching import plan_estimation
+from semiblind.imaging.dark import check_dark, held_out_half, infer_boundary
+from semiblind.imaging.fit import PSFFit
+from semiblind.imaging.grid import BOUNDARIES, Boundary, Grid, natural_support
+from semiblind.imaging.model import BlurModel
+from semiblind.imaging.occulted import OccultedFrames, Solution
+from semiblind.imaging.occulters import find_occulters
+from semiblind.imaging.parameters import Parameters
+from semiblind.imaging.pixels import find_spikes
+from semiblind.imaging.sensor import LossName, Observed, Sensor
+from semiblind.optim import Iteration, MixedStep
+
+
+def estimate_psf(
+    frames: Any,
+    dark: Any,
+    *,
+    psf: nn.Module | None = None,
+    boundary: Boundary | Literal["auto"] = "auto",
+    frozen: Collection[str] = (),
+    bounds: Mapping[str, tuple[Any, Any]] | None = None,
+    offset: bool = False,
+    smoothness: float = 1.0,
+    strict: bool = False,
+    self_check: bool = False,
+    loss: LossName = "gaussian",
+    noise: float | None = None,
+    gain: float | None = None,
+    read_noise: float | None = None,
+    bias: Any = None,
+    valid: Any = None,
+    saturation: float | None = None,
+    despike: bool | None = None,
+    max_iterations: int = 50,
+    callback: Callable[[Iteration], object] | None = None,
+    device: Device = None,
+    dtype: DType = None,
+    memory: float | str | None = None,
+) -> PSFFit:
+    """Find the PSF that all the frames share, and the clean frames with it.
+
+    It minimises the loss between h ∗ z and the frames over the PSF h and the scenes z, which are
+    zero where `dark`. For one PSF each, call it on each frame.
+
+    Args:
+        frames: The observations, (..., H, W).
+        dark: True where the scene is known to be black: one mask for all frames or one for each.
+            "auto" finds the occulters.
+        psf: The model and its start: a `PowerLawPSF`, or a module whose `forward(x, y)` gives the
+            PSF at those offsets from its centre. It is not modified.
+        boundary: How the scene goes on past the edge. "auto" is "zero" if the border is dark, and
+            else "reflect".
+        frozen: The names of parameters that keep their starting values.
+        bounds: (lower, upper) by parameter name, in place of the model's own.
+        offset: Also fit a constant that adds to every pixel.
+        smoothness: The weight of the penalty on the differences between neighbouring exponents.
+            At 1 they are expected to be about 0.5. The penalty fades as the noise does.
+        strict: Hold z ≥ 0 while the PSF is fitted, as the paper does, which biases the wings where
+            the sky is dark and noisy. By default z may dip five noise widths below zero until then.
+        self_check: Also fit without half of the dark pixels, to test the prediction there.
+        loss: "gaussian", "poisson", or "huber" for noise with outliers.
+        noise: The standard deviation of a pixel, in the frames' units. The default is estimated.
+        gain: For the Poisson loss, the photons or electrons in one of the frames' units; default 1.
+        read_noise: For the Poisson loss, Gaussian noise on top, in the frames' units.
+        bias: A number or a dark frame to subtract.
+        valid: False for pixels to exclude. NaN and infinite pixels are always excluded.
+        saturation: Exclude pixels at or above this value.
+        despike: Replace hot pixels and cosmic rays. By default, only if the dark region has some.
+        max_iterations: The most Newton steps.
+        callback: Called with each iteration.
+        device: Where to compute: by default where a tensor is, else the best available.
+        dtype: The precision: by default float64 for float64 frames, and else float32.
+        memory: A limit on the working memory, in bytes or such as "2GB".
+
+    Example:
+        >>> from semiblind import simulate_transit
+        >>> transit = simulate_transit(64)
+        >>> fit = estimate_psf(transit.frames, transit.dark, boundary=transit.psf.boundary)
+        >>> round(fit.psf.alpha.item(), 4), round(transit.psf.alpha.item(), 4)
+        (0.72, 0.72)
+    """
+    check_choice("boundary", boundary, ("auto", *BOUNDARIES))
+    sensor = Sensor(
+        loss=loss,
+        noise=noise,
+        gain=gain,
+        read_noise=read_noise,
+        bias=bias,
+        valid=valid,
+        saturation=saturation,
+        despike=despike,
+    )
+    frames = as_array(frames, "frames")
+    device = choose_device(device, frames)
+    observed, dark = _observe(frames, dark, sensor, choose_dtype(dtype, frames, device), device)
+    shape = observed.data.shape[1:]
+    if boundary == "auto":
+        boundary = infer_boundary(observed.data)
+    support = natural_support(shape, boundary)
+    parameters = Parameters(psf, support, frozen=frozen, bounds=bounds or {}, offset=offset)
+    grid = Grid(shape, parameters.psf.support, boundary, whole_period=True)
+    plan = plan_estimation(grid, observed.data, len(parameters.names), budget(memory, device))
+    occulted = OccultedFrames(
+        observed,
+        sensor,
+        BlurModel(parameters, grid, observed.data, plan.batch, plan.keep),
+        MixedStep(tolerance=0.1, batch=plan.batch, store=plan.keep),
+        strict=strict,
+        smoothness=as_number(smoothness, "smoothness", minimum=0),
+        max_iterations=int(as_number(max_iterations, "max_iterations", minimum=1)),
+    )
+    with torch.no_grad():
+        unexplained = _self_check(occulted, dark) if self_check else None
+        return _assemble(occulted, occulted.solve(dark, callback), dark, unexplained, frames)
+
+
+@torch.no_grad()
+def _observe(
+    frames: Any, dark: Any, sensor: Sensor, dtype: torch.dtype, device: torch.device
+) -> tuple[Observed, Tensor]:
+    """The checked frames and their masks, with one leading axis."""
+    shape = tuple(frames.shape)
+    if len(shape) < 2 or min(shape[-2:]) < 4 or not math.prod(shape):
+        raise InputError(f"frames has shape {shape}; give images of 4 × 4 or more, (..., H, W).")
+    check_pixels(shape[-2:], "A frame")
+    stack = (-1, *shape[-2:])
+    maps = (m if m is None else m.reshape(stack) for m in sensor.maps(shape, dtype, device))
+    raw = as_tensor(frames, "frames", dtype, device).detach().reshape(stack)
+    observed = sensor.observe(raw, *maps, shared_unit=True)
+    if observed.missing is not None and observed.missing.all():
+        raise InputError("Every pixel of the frames is NaN, saturated or not valid.")
+    if isinstance(dark, str):
+        check_choice("dark", dark, ("auto",))
+        dark = find_occulters(observed.data)
+    else:
+        dark = as_mask(dark, "The dark mask", shape, device).reshape(stack)
+    check_dark(dark, observed.data)
+    if sensor.despike is not False:
+        spikes = torch.stack([find_spikes(frame) for frame in observed.data])
+        # Elsewhere a spike may be a star, but in the dark it shows that the sensor makes them.
+        common = (spikes & dark).count_nonzero() >= max(3, dark.count_nonzero() / 1000)
+        spikes = spikes if sensor.despike or common else spikes & dark
+        if spikes.any():
+            observed = observed.without(spikes)
+    return observed, dark
+
+
+def _self_check(occulted: OccultedFrames, dark: Tensor) -> float:
+    half = held_out_half(dark)
+    return diagnostics.unexplained_share(
+        occulted.solve(dark & ~half), half & occulted.usable(dark), dark
+    )
+
+
+def _assemble(
+    occulted: OccultedFrames,
+    solution: Solution,
+    dark: Tensor,
+    unexplained: float | None,
+    frames: Any,
+) -> PSFFit:
+    observed, sensor, model = occulted.observed, occulted.sensor, occulted.model
+    result, parameters, scale = solution.result, model.parameters, float(observed.scale)
+    residuals = diagnostics.measure_residuals(solution, sensor.noise and sensor.noise / scale)
+    covariance = diagnostics.parameter_covariance(solution, parameters, residuals.variance)
+    errors = covariance.diagonal().sqrt()
+    psf = parameters.fitted(result.y, covariance)
+    psf.boundary = model.grid.boundary
+
+    stderr, offset = psf.stderr, 0.0
+    warnings = [
+        *observed.warnings,
+        *diagnostics.bound_warnings(parameters, result.y, errors),
+        *diagnostics.radius_warnings(psf, dark),
+        *diagnostics.misfit_warnings(residuals, unexplained),
+    ]
+    if parameters.has_offset:
+        offset, stderr["offset"] = scale * float(result.y[-1]), scale * float(errors[-1])
+        warnings += diagnostics.offset_warnings(offset, stderr["offset"], scale * residuals.level)
+
+    images, finished = occulted.images(solution, dark)
+    if not finished:
+        warnings.append("The corrected frames stopped short of their tolerance; try float64.")
+
+    def export(values: Tensor) -> Any:
+        return like(values.reshape(frames.shape), frames)
+
+    return PSFFit(
+        psf=psf,
+        images=export(observed.restore(images)),
+        frames=export(observed.restore(observed.data)),
+        dark=export(dark.clone()),
+        residuals=export(
+            torch.where(solution.used, (observed.data - result.mean) * scale, torch.nan)
+        ),
+        boundary=model.grid.boundary,
+        offset=offset,
+        noise=scale * residuals.rms,
+        stderr=stderr,
+        unexplained=unexplained,
+        warnings=warnings,
+        converged=result.converged,
+        message=result.message,
+        history=result.history,
+        start_history=solution.start_history,
+    )

@@ -1,0 +1,104 @@
+"""A cheap start for the PSF: make the deblurred frames vanish on the dark pixels.
+
+A sharp PSF can be inverted, so u = A(y)⁻¹ b is the scene if y is right, and then u = 0 where it is
+dark. That is a small problem in y alone, which the same Newton loop solves with an empty z.
+
+The inverse amplifies noise by g = rms(1/H), so minimising |u| would favour a PSF that amplifies
+less. The residual is therefore u / g, whose noise is that of the data whatever y is.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from semiblind.imaging.model import BlurModel, ParametricBlur
+from semiblind.optim import Operator
+
+
+@dataclass(frozen=True)
+class DarkModel:
+    """Predicts the dark pixels, as one measurement vector, from the whole frames.
+
+    Attributes:
+        blur: The model of the frames.
+        data: The frames.
+        pixels: For each frame, the flat indices of its dark pixels.
+    """
+
+    blur: BlurModel
+    data: Tensor
+    pixels: list[Tensor]
+
+    def __call__(self, y: Tensor) -> "DarkPrediction":
+        return DarkPrediction(self, self.blur(y))
+
+    @cached_property
+    def resolution(self) -> float:
+        """The least change in the objective that the FFTs' round-off cannot fake."""
+        count = sum(len(pixels) for pixels in self.pixels)
+        return count * torch.finfo(self.data.dtype).eps ** 2 * float(self.data.square().mean())
+
+    def select(self, frames: Tensor) -> Tensor:
+        """The dark pixels of arrays in the shape of the frames."""
+        parts = (f.flatten()[at] for f, at in zip(frames, self.pixels, strict=True))
+        return torch.cat(list(parts))[None]
+
+
+class DarkPrediction(Operator):
+    """The term c(y) = b − u / g on the dark pixels. There is no z."""
+
+    def __init__(self, model: DarkModel, blur: ParametricBlur) -> None:
+        self._model, self._blur = model, blur
+
+    @cached_property
+    def scene(self) -> Tensor:
+        """The deblurred frames u."""
+        offset = self._blur.offset
+        frames = self._model.data if offset is None else self._model.data - offset
+        refinements = 6 if frames.dtype == torch.float64 else 3  # enough to reach round-off
+        parts = frames.split(self._model.blur.batch)
+        return torch.cat([self._blur.invert(part, refinements) for part in parts])
+
+    def predict(self, z: Tensor) -> Tensor:
+        return self._model.select(self._model.data) - self._dark_scene / self._blur.amplification
+
+    def jacobian(self, z: Tensor) -> Tensor:
+        return self._jacobian
+
+    def apply(self, v: Tensor) -> Tensor:
+        return v.new_zeros((*v.shape[:-1], self._dark_scene.shape[-1]))
+
+    def adjoint(self, r: Tensor) -> Tensor:
+        return r[..., :0]
+
+    def diagonal(self, weight: Tensor) -> Tensor:
+        return weight.new_ones(())
+
+    @cached_property
+    def _dark_scene(self) -> Tensor:
+        return self._model.select(self.scene)
+
+    @cached_property
+    def _jacobian(self) -> Tensor:
+        """From ∂u = −A⁻¹ ∂A u and ∂g = −mean(Re(∂H/H) / |H|²) / g."""
+        blur, grid = self._blur, self._blur.grid
+        spectra = [grid.spectrum(frame) for frame in self.scene]
+        if blur.inverts_exactly:
+            spectra = [spectrum.mul_(blur.inverse) for spectrum in spectra]
+        noise_slope = blur.inverse / blur.power / (blur.power.numel() * blur.amplification**2)
+        rows = []
+        for _, slopes in blur.transfer_slopes():
+            changes = []
+            for spectrum, pixels in zip(spectra, self._model.pixels, strict=True):
+                change = grid.image(slopes * spectrum)
+                if not blur.inverts_exactly:  # light that has left the frame must not come back
+                    change = blur.invert(change, refinements=0)
+                changes.append(change.flatten(1).index_select(1, pixels))
+            growth = (slopes * noise_slope).sum((-2, -1)).real
+            rows.append(torch.cat(changes, 1) - growth[:, None] * self._dark_scene)
+        if blur.offset is not None:
+            flat = blur.invert(torch.ones_like(self.scene[0]), refinements=2)
+            rows.append(self._model.select(flat.expand_as(self.scene)))
+        return torch.cat(rows)[:, None] / blur.amplification
