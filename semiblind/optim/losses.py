@@ -84,7 +84,7 @@ class PoissonLoss(Loss):
         # The slope's integral from b to μ: first the part above the floor, then that below.
         value = high_mean - high_data
         # log(μ/b), accurate both where they are close and where they are far apart.
-        logarithm = (value / high_data.clamp_(max=high_mean)).abs_().log1p_().copysign_(value)
+        logarithm = (value / high_data.minimum(high_mean)).abs_().log1p_().copysign_(value)
         value.addcmul_(data, logarithm, value=-1)
         if _is_zero(self.floor):
             return value.masked_fill_(mean < data.clamp(0, torch.finfo(data.dtype).tiny), torch.inf)
