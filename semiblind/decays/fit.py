@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from semiblind._arrays import Device, DType
@@ -20,7 +19,7 @@ from semiblind.optim import BlockCholeskyStep, BlockQRStep, Damping, Options, Re
 
 MAX_COMPONENTS = 12
 # The start is all but the answer, so damping is held in reserve.
-_OPTIONS = Options(tolerance=1e-11, damping=Damping(initial=1e-9, shrink=100, grow=1000))
+_OPTIONS = Options(tolerance=1e-9, damping=Damping(initial=1e-9, shrink=100, grow=1000))
 
 
 def fit_decays(
@@ -90,7 +89,7 @@ def fit_decays(
         fit.problem,
         y,
         z,
-        step=BlockCholeskyStep() if z.dtype == torch.float64 else BlockQRStep(),
+        step=BlockQRStep() if fit.needs_qr else BlockCholeskyStep(),
         options=replace(_OPTIONS, max_iterations=max_iterations),
     )
     placement = Placement(curves, live, samples, counts)

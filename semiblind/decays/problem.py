@@ -117,6 +117,11 @@ class DecayProblem:
     def counts_photons(self) -> bool:
         return isinstance(self.problem.loss, PoissonLoss)
 
+    @property
+    def needs_qr(self) -> bool:
+        """Whether the precision is too low for the normal equations of exponentials."""
+        return self.problem.data.dtype != torch.float64
+
     def y_at(self, rates: Floats) -> Tensor:
         """The y of these rates, with the first shift."""
         shift = [] if self.response is None else [self.response.shift]

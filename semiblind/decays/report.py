@@ -47,7 +47,7 @@ class Placement:
 
 def report(fit: DecayProblem, result: Result, placement: Placement, notes: list[str]) -> DecayFit:
     """Gather a result whose components are in order, with `notes` as its first warnings."""
-    errors, count = standard_errors(fit.problem, result), fit.components
+    errors, count = standard_errors(fit.problem, result, by_qr=fit.needs_qr), fit.components
     summed, returned = SummedCurve.of(fit, result, errors), placement.returned
     rates, interval = result.y[:count].exp(), fit.response.interval if fit.response else 0.0
     # The added column is the background of a model that has none.

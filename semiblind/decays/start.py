@@ -29,8 +29,7 @@ _OPTIONS = Options(max_iterations=60, tolerance=1e-5, damping=Damping(shrink=100
 def find_start(fit: DecayProblem, rates: Floats | None) -> tuple[Tensor, Tensor]:
     """The y and z of the best binned fit, from `rates` or else from a few guesses."""
     coarse = fit.binned(_bin_edges(fit))
-    double = fit.problem.data.dtype == torch.float64
-    step = BlockCholeskyStep(newton=False, rounds=1) if double else BlockQRStep()
+    step = BlockQRStep() if fit.needs_qr else BlockCholeskyStep(newton=False, rounds=1)
     results = []
     for guess in _guesses(coarse) if rates is None else [rates]:
         y = fit.problem.y_bounds.project(fit.y_at(guess))

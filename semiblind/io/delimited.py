@@ -3,7 +3,7 @@
 import csv
 import re
 from dataclasses import dataclass
-from itertools import groupby, pairwise
+from itertools import compress, groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -31,9 +31,14 @@ class Line(NamedTuple):
 
     @property
     def is_data(self) -> bool:
-        """Whether it begins with a number, and its first cells are mostly numbers or gaps."""
+        """Whether it begins with a value, and its first cells are mostly values or gaps."""
         first = self.cells[:8]
-        return _is_number(first[0]) and 2 * sum(map(_is_value, first)) >= len(first)
+        mostly = 2 * sum(map(_is_value, first)) >= len(first) and any(map(_is_number, first))
+        return mostly and bool(first[0]) and _is_value(first[0])
+
+    @property
+    def ends_in_numbers(self) -> bool:
+        return len(self.cells) > 1 and all(map(_is_number, self.cells[1:]))
 
 
 @dataclass(frozen=True)
@@ -80,10 +85,10 @@ def _split(line: str, delimiter: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def _score(sample: list[str], delimiter: str) -> int:
-    """How many lines this delimiter splits into numbers alone."""
-    rows = (_split(line, delimiter) for line in sample)
-    return sum(len(cells) > 1 and all(map(_is_value, cells[:8])) for cells in rows)
+def _score(sample: list[str], delimiter: str) -> float:
+    """How much of the sample this delimiter splits into values."""
+    rows = (_split(line, delimiter)[:8] for line in sample)
+    return sum(sum(map(_is_value, cells)) / len(cells) for cells in rows if len(cells) > 1)
 
 
 def _is_number(cell: str) -> bool:
@@ -107,8 +112,8 @@ def _data_rows(lines: list[Line]) -> list[Line]:
     if not runs or len(rows := max(runs, key=len)) < 2:
         raise InputError("it has no rows of numbers; give a row for each time")
     alike = [run for run in runs if len(run[-1].cells) == len(rows[0].cells) or run is rows]
-    for run, _ in pairwise(alike):
-        text = next(line for line in kept if line.number > run[-1].number)
+    if len(alike) > 1:
+        text = next(line for line in kept if line.number > alike[0][-1].number)
         raise InputError(
             f"line {text.number} begins with {text.cells[0][:40]!r} in the midst of the numbers; "
             f"correct it, or keep one table in the file"
@@ -133,7 +138,16 @@ def _values(rows: list[Line]) -> NDArray[np.float64]:
         return np.array([row.cells for row in rows], dtype=np.float64)
     except ValueError:
         _check_commas(rows)
-        return np.array([[_value(cell, row) for cell in row.cells] for row in rows])
+        # A column of remarks has no number at all.
+        numeric = [
+            any(map(_is_number, column))
+            for column in zip(*(row.cells for row in rows), strict=True)
+        ]
+        values = np.full((len(rows), len(numeric)), np.nan)
+        values[:, numeric] = [
+            [_value(cell, row) for cell in compress(row.cells, numeric)] for row in rows
+        ]
+        return values
 
 
 def _check_commas(rows: list[Line]) -> None:

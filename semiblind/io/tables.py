@@ -6,6 +6,7 @@ import re
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
@@ -72,14 +73,18 @@ def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[str |
 
 def _interpret(block: Block) -> Table:
     names, units = _header(block)
-    columns = [column for column, values in enumerate(block.values.T) if not np.isnan(values).all()]
+    filled = ~np.isnan(block.values).all(0)
+    for name in filter(None, compress(names, ~filled)):
+        _warn(f"The column {name[:40]!r} holds no numbers and was skipped.")
+    columns = np.flatnonzero(filled).tolist()
     timed = [column for column in columns if _TIME_NAME.fullmatch(names[column])]
-    counters = [column for column in columns if _is_counter(block.values[:, column], names[column])]
+    counters = [column for column in columns if _is_counter(block, column, names[column])]
     step, unit = _calibration(block.before)
     # No decay rises nearly all the way, so such a first column is the time or a channel number.
-    rising = np.mean(np.diff(block.values[:, 0]) > 0) > 0.9
-    if not timed and rising and not (0 in counters and (names[0] or step)):
-        timed = [0]
+    rises = np.diff(block.values[:, 0])
+    if not timed and np.mean(rises > 0) > 0.8:
+        numbered = (0 in counters and names[0]) or (step and (rises == 1).all())
+        (counters if numbered else timed).append(0)
     curves = [column for column in columns if column not in timed + counters]
     if not curves:
         raise InputError("it has no column of counts; give the time, then a column for each curve")
@@ -97,11 +102,17 @@ def _header(block: Block) -> tuple[list[str], list[str]]:
     """The columns' names, and their units if those have a line of their own."""
     width = block.values.shape[1]
     filled = int((~np.isnan(block.values).all(0)).sum())
-    rows = [cells for line in block.before[-2:] if (cells := _labels(line))]
-    rows = [(cells + [""] * width)[:width] for cells in rows if _spans(cells, filled, width)]
-    if len(rows) == 2 and re.fullmatch(rf"\W*{_UNIT}\W*", rows[1][0], re.I):
-        return rows[0], rows[1]
-    return rows[-1] if rows else [""] * width, [""] * width
+    lines = [line for line in block.before[-2:] if _spans(_labels(line), filled, width)]
+    rows = [(_labels(line) + [""] * width)[:width] for line in lines]
+    named = [any(map(_TIME_NAME.fullmatch, row)) or _CHANNEL_NAME.fullmatch(row[0]) for row in rows]
+    if len(rows) < 2 or not named[0]:
+        return rows[-1] if rows else [""] * width, [""] * width
+    if lines[1].ends_in_numbers and not named[1]:
+        raise InputError(
+            f"line {lines[1].number} begins with {rows[1][0][:40]!r} where a time belongs; correct "
+            f"or remove it"
+        )
+    return rows[0], rows[1]
 
 
 def _labels(line: Line) -> list[str]:
@@ -125,8 +136,18 @@ def _calibration(lines: list[Line]) -> tuple[float | None, str | None]:
     return None, None
 
 
-def _is_counter(values: NDArray[np.float64], name: str) -> bool:
-    return bool((not name or _CHANNEL_NAME.fullmatch(name)) and (np.diff(values) == 1).all())
+def _is_counter(block: Block, column: int, name: str) -> bool:
+    """Whether a column only numbers the rows."""
+    steady = np.diff(block.values[:, column]) == 1
+    if not _CHANNEL_NAME.fullmatch(name):
+        return not name and bool(steady.all())
+    if column == 0 and not steady.all():
+        line = block.numbers[int(steady.argmin()) + 1]
+        raise InputError(
+            f"the column {name!r} does not go up by one at line {line}; give every channel a row, "
+            f"or give times"
+        )
+    return bool(steady.all())
 
 
 def _times(block: Block, columns: list[int]) -> NDArray[np.float64]:

@@ -106,7 +106,8 @@ class PoissonLoss(Loss):
 
     def _variance(self, counts: Tensor) -> Tensor:
         least = torch.finfo(counts.dtype).tiny ** 0.5  # its reciprocal can still be squared
-        return counts.clamp(min=self.floor).clamp_(min=least)
+        floored = counts if _is_zero(self.floor) else counts.clamp(min=self.floor)
+        return floored.clamp(min=least)
 
 
 def _is_zero(setting: Tensor | float) -> bool:

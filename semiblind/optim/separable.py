@@ -21,7 +21,7 @@ from semiblind.optim.options import Options
 from semiblind.optim.problem import Problem
 from semiblind.optim.result import Result
 from semiblind.optim.separable_fit import SeparableFit
-from semiblind.optim.separable_problem import Layout, UserModel, as_y, starting_z
+from semiblind.optim.separable_problem import Layout, UserModel, as_y, bounded_y, starting_z
 from semiblind.optim.standard_errors import StandardErrors, standard_errors
 from semiblind.optim.steps.block_qr import BlockQRStep
 from semiblind.optim.steps.cautious import CautiousStep
@@ -35,6 +35,7 @@ _ADJUST = NewtonAdjustment(BlockQRStep(), iterations=2)
 _OPTIONS = Options(max_iterations=300, tolerance=0)
 
 
+@torch.inference_mode(False)
 def fit_separable(
     basis: Callable[[Tensor], Tensor],
     data: Any,
@@ -66,7 +67,7 @@ def fit_separable(
         step: The step solver, from `semiblind.optim` or your own.
         adjust: The trial point adjustment, or None for none.
         options: Tolerances, damping and the most iterations.
-        dtype: The precision. By default float32 for float32 data, and float64 for all other.
+        dtype: The precision. By default float64, unless the data or the basis are float32.
 
     Raises:
         InputError: The input cannot be used, or autograd gets the basis's derivatives wrong.
@@ -78,9 +79,11 @@ def fit_separable(
         >>> fit.y.round(decimals=6).tolist(), fit.z.round(decimals=6).tolist()
         ([0.5, 3.0], [5.0, 2.0])
     """
-    curves, weights = weigh(_as_data(data, dtype), weights, "data")
+    curves, y = _as_data(data, dtype), as_y(y0)
+    curves = curves.to(UserModel(basis, offset, curves).precision(y))
+    curves, weights = weigh(curves, weights, "data")
     model = UserModel(basis, offset, curves)
-    y, y_box = as_y(y0, y_bounds, model)
+    y, y_box = bounded_y(y, y_bounds, model)
     layout = Layout.of(model, y)
     problem = Problem(
         model,
@@ -95,7 +98,7 @@ def fit_separable(
     if loss == "huber":
         problem, result = _refit_robustly(problem, result, solve)
 
-    errors = standard_errors(problem, result)
+    errors = standard_errors(problem, result, by_qr=True)
     return SeparableFit(
         y=like(result.y.to(curves.dtype), data),
         z=like(layout.unstack(result.z), data),

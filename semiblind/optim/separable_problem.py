@@ -38,6 +38,12 @@ class UserModel:
     def __call__(self, y: Tensor) -> AutogradBasis:
         return AutogradBasis(self._columns, y.to(self.data.dtype).to(self.data.device))
 
+    def precision(self, y: Tensor) -> torch.dtype:
+        """That of the data, unless the basis is coarser: its round-off decides when to stop."""
+        matrix = self.basis(y.to(self.data.dtype).to(self.data.device))
+        coarse = isinstance(matrix, Tensor) and matrix.dtype == torch.float32
+        return torch.float32 if coarse else self.data.dtype
+
     def _columns(self, y: Tensor) -> Tensor:
         matrix = self._checked(self.basis(y), "basis(y)")
         if self.offset is None:
@@ -52,11 +58,6 @@ class UserModel:
             raise InputError(
                 f"{name} has shape {tuple(values.shape)}, but the last axis of data has {m} "
                 f"samples; return one row for each, in shape ({m}, {'c' if most > 1 else 1})."
-            )
-        if matrix.is_floating_point() and matrix.element_size() < self.data.element_size():
-            raise InputError(
-                f"{name} is {matrix.dtype}, which is too coarse for a fit in {self.data.dtype}; "
-                f"make the tensors that it uses float64, or pass dtype='float32'."
             )
         return matrix.to(self.data)
 
@@ -86,12 +87,16 @@ class Layout:
         return _as_box(bounds, "z_bounds", self.stack)
 
 
-def as_y(y0: Any, bounds: Any, model: UserModel) -> tuple[Tensor, Box]:
-    """The first y and its box, once the model has been found sound there."""
+def as_y(y0: Any) -> Tensor:
+    """The first y."""
     y = as_tensor(y0, "y0", torch.float64, "cpu").detach()
     if y.ndim > 1 or not y.numel() or not y.isfinite().all():
         raise InputError(f"y0 is {y0!r}; give a vector of finite numbers.")
-    y = y.reshape(-1)
+    return y.reshape(-1)
+
+
+def bounded_y(y: Tensor, bounds: Any, model: UserModel) -> tuple[Tensor, Box]:
+    """The first y within its box, and that box, once the model has been found sound there."""
 
     def convert(values: Any, name: str) -> Tensor:
         return broadcast(as_tensor(values, name, y.dtype, "cpu").detach(), name, y.shape)

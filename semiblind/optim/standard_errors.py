@@ -1,4 +1,4 @@
-"""Standard errors of a fit with a basis, from the block QR factors at its last point.
+"""Standard errors of a fit with a basis, from the block factors at its last point.
 
 With X = R_z⁻¹ T, the covariances are σ² B_s⁻¹ for y and σ² B_zz⁻¹ + X cov(y) Xᵀ for z. Bounds that
 do not fix a parameter are ignored, which errs on the safe side.
@@ -10,11 +10,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from semiblind.optim.host import to_host, total
+from semiblind.optim.host import gram, to_host, total
 from semiblind.optim.losses import PoissonLoss
 from semiblind.optim.options import Options
 from semiblind.optim.problem import Point, Problem
 from semiblind.optim.result import Result
+from semiblind.optim.steps.block_cholesky import NormalBlocks
 from semiblind.optim.steps.block_qr import factorise
 from semiblind.optim.system import NewtonSystem
 from semiblind.optim.uncertainty import covariance
@@ -37,15 +38,20 @@ class StandardErrors:
     undetermined: Tensor
 
 
-def standard_errors(problem: Problem, result: Result) -> StandardErrors:
-    """The standard errors of `result`, whose operator must be a `BasisOperator`."""
+def standard_errors(problem: Problem, result: Result, *, by_qr: bool) -> StandardErrors:
+    """The standard errors of a fit with a basis: by block QR, or by the faster block Cholesky."""
     y, z = result.y, result.z
     point = Point(y, z, problem.model(y), result.mean, result.objective)
     system = NewtonSystem(problem, point, 0.0, Options())
     free_y, free_z = ~problem.y_bounds.fixed(y), ~problem.z_bounds.fixed(z)
-    factors, reduced = factorise(system, free_z)
-    s = to_host(reduced[:, :-1])
-    of_y = covariance(s.T @ s, free_y, 1.0)
+    if by_qr:
+        factors, reduced = factorise(system, free_z)
+        schur = to_host(gram(reduced[:, :-1].T))
+    else:
+        blocks = NormalBlocks.gauss_newton(system, system.weight)
+        factors, reduced = blocks.eliminate(free_z, torch.zeros_like(z), 0.0)
+        schur = to_host(reduced[:, :-1])
+    of_y = covariance(schur, free_y, 1.0)
 
     inverse = factors.solve(factors.solved.to(z.dtype).diag_embed())
     x = inverse @ factors.coupling[..., :-1]
@@ -56,7 +62,7 @@ def standard_errors(problem: Problem, result: Result) -> StandardErrors:
     variance = _variance(system, int(free_y.sum() + total(factors.solved)))
     y_errors, z_errors = (v.where(v.isinf(), variance * v).sqrt() for v in (of_y.diag(), of_z))
     # The inflation of each variance by the other parameters, which does not depend on units.
-    alone = s.square().sum(0) + to_host(factors.coupling[..., :-1].square().sum((0, 1)))
+    alone = schur.diag() + to_host(factors.coupling[..., :-1].square().sum((0, 1)))
     distinct = of_y.diag() * alone < 0.01 / torch.finfo(z.dtype).eps
     return StandardErrors(y_errors, z_errors, variance, free_y & ~distinct)
 

@@ -54,7 +54,7 @@ def _draw_lifetimes(axes: Axes, lifetimes: Floats, label: str) -> None:
     low, high = np.percentile(known, [1, 99]) if known.size else (0, 1)
     if lifetimes.ndim == 2:
         image = axes.imshow(lifetimes, vmin=low, vmax=high, interpolation="nearest")
-        axes.figure.colorbar(image, ax=axes, label=label, location="bottom", extend="both")
+        axes.figure.colorbar(image, ax=axes, label=label, extend="both", shrink=0.7)
         axes.set(xlabel="x (pixels)", ylabel="y (pixels)")
     else:
         # One component gives every curve the same lifetime, but for round-off.

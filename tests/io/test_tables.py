@@ -1,0 +1,111 @@
+import csv
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from semiblind import InputError, SemiblindWarning
+from semiblind.io.tables import read_table, write_table
+
+PLAIN = "time_ns,a,b\n0,90,40\n0.5,30,20.5\n1,10,8\n1.5,2,1\n"
+TIME, COUNTS = [0, 0.5, 1, 1.5], [[90, 30, 10, 2], [40, 20.5, 8, 1]]
+BARE = "90\t40\n30\t20.5\n10\t8\n2\t1\n"
+NUMBERED = "".join(f"{n}\t{line}\n" for n, line in enumerate(BARE.splitlines(), 1))
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text, encoding="utf-8"):
+        (tmp_path / "table.txt").write_bytes(text.encode(encoding))
+        return read_table(tmp_path / "table.txt")
+
+    return read
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        PLAIN,
+        PLAIN.replace(",", "\t").replace("\n", "\r\n"),
+        PLAIN.replace(",", ";").replace(".", ","),
+        PLAIN.replace(",", "   ").replace(".", ","),
+        PLAIN.replace(",", " , ").replace("\n", "\n\n"),
+        PLAIN.replace("\n", ",,\n") + ",,,,\n",
+        PLAIN.replace("20.5", '"2.05E+01"').replace("time_ns", '"Time, ns"'),
+        PLAIN.replace("time_ns,a,b", "Time,a,b\nns,counts,counts"),
+        "# " + PLAIN.replace(",", " ").replace("\n1 ", "\n# paused\n1 "),
+        "Sample 7,,\nPower: 3, at 20\n2024\n\n" + PLAIN + "*END\n",
+        "".join(f"{n - 1 if n else ''},{line}\n" for n, line in enumerate(PLAIN.splitlines())),
+        "Time calibration: 5.0E-01ns/ch\n\nChan\ta\tb\n" + NUMBERED,
+        "#curve\n0\t1\n#ns/channel\n0.5\t0.5\n#a\tb\n" + BARE,
+    ],
+)
+def test_one_table_in_many_forms(read, text, encoding):
+    table = read(text, encoding)
+    assert (table.time.tolist(), table.counts.tolist()) == (TIME, COUNTS)
+    assert (table.names, table.time_unit) == (("a", "b"), "ns")
+
+
+@pytest.mark.parametrize("text", [BARE, "a\tb\n" + BARE, "Channel\ta\tb\n" + NUMBERED])
+def test_a_table_may_have_no_time(read, text):
+    assert read(text).time is None
+    assert read(text).counts.tolist() == COUNTS
+
+
+@pytest.mark.parametrize("header", ["", "x,400,410\n", ",400,410\n"])
+def test_a_rising_first_column_is_the_time(read, header):
+    table = read(header + PLAIN.partition("\n")[2])
+    assert (table.time.tolist(), table.counts.tolist()) == (TIME, COUNTS)
+    assert table.names == (("400", "410") if header else ("curve 1", "curve 2"))
+
+
+@given(seed=st.integers(0, 999), delimiter=st.sampled_from(",;\t "), curves=st.integers(1, 12))
+def test_what_numpy_writes_is_read_exactly(tmp_path_factory, seed, delimiter, curves):
+    rng, path = np.random.default_rng(seed), tmp_path_factory.mktemp("table") / "table.dat"
+    values = np.c_[rng.random(30).cumsum() - 3, rng.normal(0, 1e4, (30, curves))]
+    np.savetxt(path, values, delimiter=delimiter)
+    table = read_table(path)
+    np.testing.assert_array_equal(np.c_[table.time, table.counts.T], values)
+
+
+def test_gaps_and_totals_are_left_out_with_a_warning(read):
+    with pytest.warns(SemiblindWarning, match="2 of the values"):
+        gappy = read(PLAIN.replace("20.5", "").replace(",2,", ",#N/A,"))
+    with pytest.warns(SemiblindWarning, match="Line 6 .* 'Total'"):
+        summed = read(PLAIN + "Total,132,69.5\n")
+    assert np.argwhere(np.isnan(gappy.counts)).tolist() == [[0, 3], [1, 1]]
+    with pytest.warns(SemiblindWarning, match="'note' holds no numbers"):
+        noted = read(PLAIN.replace("\n", ",note\n"))
+    assert summed.counts.tolist() == noted.counts.tolist() == COUNTS
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (PLAIN.replace(",20.5", ""), "ragged: line 3 has 2 columns, but most lines have 3"),
+        (PLAIN.replace("20.5", "20,5"), "ragged: line 3 has 4"),
+        (PLAIN.replace("30", "3O"), "line 3 has '3O'"),
+        (PLAIN.replace("\n0.5", "\nO.5"), "line 3 begins with 'O.5'"),
+        (PLAIN.replace("\n0,", "\n#REF!,"), "line 2 begins with"),
+        ("Chan\ta\tb\n" + NUMBERED.replace("3\t10", "5\t10"), "up by one at line 4"),
+        (PLAIN + PLAIN, "line 6 .* one table"),
+        (PLAIN.replace("\n1,", "\n0.2,"), "from 0.5 to 0.2 at line 4"),
+        (PLAIN.replace("90", '"9,000"'), "thousands"),
+        ("t;a\n0;9,000\n1;4,000\n2;900\n", "thousands"),
+        ("t,a,t,b\n0,5,0,6\n1,3,2,4\n", "time columns differ"),
+        ("time\n0\n1\n2\n", "no column of counts"),
+        ("just words\n", "no rows of numbers"),
+        ("", "no rows of numbers"),
+    ],
+)
+def test_a_faulty_table_is_refused_with_its_cause(read, text, message):
+    with pytest.raises(InputError, match=message):
+        read(text)
+
+
+def test_names_never_become_formulas(tmp_path):
+    write_table(tmp_path / "t.csv", ["curve", "x"], [["=1+1", -2.5], [" @a", np.nan], ['b,"µ"', 1]])
+    with (tmp_path / "t.csv").open(encoding="utf-8-sig", newline="") as file:
+        assert list(csv.reader(file))[1:] == [["'=1+1", "-2.5"], ["' @a", ""], ['b,"µ"', "1"]]
