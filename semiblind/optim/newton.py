@@ -63,7 +63,7 @@ def minimize(
         history.record(point, size, damping, direction.cg_iterations, path.evaluations)
 
         gain = system.point.objective - point.objective
-        if stop := stopping.after_step(system, path.promise, gain):
+        if stop := stopping.after_step(system, direction, path.promise, gain):
             break
         damping = options.damping.updated(damping, 1.0 if negligible else gain / path.promise)
         del system, direction, path  # frees their arrays before the next step makes its own

@@ -3,11 +3,13 @@
 import math
 from typing import NamedTuple
 
+import torch
+
 from semiblind.optim.host import total
 from semiblind.optim.options import Options
 from semiblind.optim.problem import Point, Problem
 from semiblind.optim.result import Status
-from semiblind.optim.system import NewtonSystem
+from semiblind.optim.system import NewtonSystem, Step
 
 _NEGLIGIBLE_DAMPING = 1e-9
 _MAX_FAILURES = 12  # line searches in a row, each with more damping than the last
@@ -60,13 +62,17 @@ class StoppingRule:
             return _converged(f"the projected gradient is {norm:.3g}, within {threshold:.3g}")
         return None
 
-    def after_step(self, system: NewtonSystem, promise: float, gain: float) -> Stop | None:
+    def after_step(self, system: NewtonSystem, step: Step, promise: float, gain: float) -> Stop | None:
         """The tests on a step that promised one decrease and gained another."""
         point, damping = system.point, system.damping if len(system.point.y) else 0.0
         threshold = self.threshold(point)
         if abs(promise) <= threshold:
-            # Damping shortens any step, so trust a short one only if less damping has failed.
-            if damping <= _NEGLIGIBLE_DAMPING or (self._damping_needed and damping <= 1):
+            # Damping shortens any step: it must hide little, or less of it must have failed.
+            if (
+                damping <= _NEGLIGIBLE_DAMPING
+                or (self._damping_needed and damping <= 1)
+                or abs(promise) + _hidden_decrease(system, step) <= threshold
+            ):
                 return _converged(f"a step promises {abs(promise):.3g}, within {threshold:.3g}")
             return _stalled(point, promise) if self._failures else None
         self._damping_needed = not gain >= self._options.damping.poor * promise > 0
@@ -77,6 +83,21 @@ class StoppingRule:
         if self._failures >= (_MAX_FAILURES if damping else 1):
             return _stalled(point, promise)
         return None
+
+
+def _hidden_decrease(system: NewtonSystem, step: Step) -> float:
+    """How much more the step in y would promise without damping, if that can be told."""
+    if step.schur is None or system.ridge:
+        return math.inf
+    y = system.point.y + step.dy
+    lower, upper = system.problem.y_bounds.limits(y)
+    inside = (y > lower) & (y < upper) & (step.schur.diagonal() != 0)
+    # With B_s Δy + D Δy = −g_r, the rest is ½ (D Δy)ᵀ (Δy + B_s⁻¹ D Δy).
+    dy, pull = step.dy[inside], (system.y_damping(step.schur.diagonal()) * step.dy)[inside]
+    factor, singular = torch.linalg.cholesky_ex(step.schur[inside][:, inside])
+    if singular or not dy.any():
+        return math.inf
+    return float(pull @ (dy + torch.cholesky_solve(pull[:, None], factor)[:, 0])) / 2
 
 
 def _converged(reason: str) -> Stop:
