@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from semiblind.imaging.grid import Grid
+from semiblind.optim.host import to_host
 from semiblind.optim.operator import LinearMap, Operator
 
 _SHARP = 0.15  # the least |H| at which CG still does well without a spectral preconditioner
@@ -17,7 +18,6 @@ class Blur(Operator):
     Args:
         grid: The grid.
         transfer: The kernel's transfer function H on it.
-        sharp: Whether the kernel inverts safely; see `is_sharp`.
         mirrored: Whether it is known to be its own mirror image along each axis.
         floor: What the preconditioner adds to |H|², such as the spectrum of a penalty.
     """
@@ -27,11 +27,10 @@ class Blur(Operator):
         grid: Grid,
         transfer: Tensor,
         *,
-        sharp: bool,
         mirrored: bool = False,
         floor: Tensor | float = 0.0,
     ) -> None:
-        self.grid, self.transfer, self.sharp, self.mirrored = grid, transfer, sharp, mirrored
+        self.grid, self.transfer, self.mirrored = grid, transfer, mirrored
         self._floor = floor
 
     @cached_property
@@ -45,9 +44,9 @@ class Blur(Operator):
         return self.transfer.conj() * self._floored(self.power).reciprocal()
 
     @cached_property
-    def amplification(self) -> Tensor:
-        """The factor by which the inverse raises white noise."""
-        return self._floored(self.power).reciprocal().mean().sqrt()
+    def sharp(self) -> bool:
+        """Whether no frequency is much weakened, as with a one-pixel core: it inverts safely."""
+        return bool(to_host(self.power.min()) >= _SHARP**2)
 
     @property
     def inverts_exactly(self) -> bool:
@@ -94,8 +93,3 @@ class Blur(Operator):
 
     def _floored(self, power: Tensor) -> Tensor:
         return power.clamp(min=(100 * torch.finfo(power.dtype).eps) ** 2)
-
-
-def is_sharp(transfer: Tensor) -> bool:
-    """Whether no frequency is much weakened, as with a one-pixel core and faint wings."""
-    return bool(transfer.abs().min() >= _SHARP)

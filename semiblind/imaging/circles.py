@@ -11,6 +11,7 @@ Points = NDArray[np.floating[Any]]
 
 _EDGE = 0.15  # the least change of the logarithm per pixel
 _MAX_POINTS, _TRIALS, _ROUNDS = 3000, 600, 8
+_LEAST_RADIUS = 10  # pixels; a scene has many smaller arcs by chance
 _LEAST_ARC = 0.3  # of the whole circle
 
 
@@ -23,7 +24,7 @@ def find_circles(logarithm: Points) -> Iterator[tuple[float, float, float]]:
             return
         sample = rng.permutation(len(points))[:_MAX_POINTS]
         circles = _propose(points[sample], normals[sample], rng)
-        circles = circles[(circles[:, 2] > 4) & (circles[:, 2] < max(logarithm.shape))]
+        circles = circles[(circles[:, 2] > _LEAST_RADIUS) & (circles[:, 2] < max(logarithm.shape))]
         if not len(circles):
             return
         votes = _on_circle(points[sample], normals[sample], circles[:, None], slack=0.03).sum(1)

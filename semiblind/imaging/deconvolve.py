@@ -26,7 +26,7 @@ from semiblind._errors import InputError, SemiblindWarning
 from semiblind._limits import check_pixels
 from semiblind._memory import budget, parse_size
 from semiblind.imaging.batching import plan_deconvolution
-from semiblind.imaging.blur import Blur, is_sharp
+from semiblind.imaging.blur import Blur
 from semiblind.imaging.convolution import choose_boundary
 from semiblind.imaging.grid import Boundary, Grid
 from semiblind.imaging.lazy import deconvolve_lazily, is_dask_array
@@ -199,7 +199,7 @@ class Deconvolver:
         if tracked or cache is None or cache[0] != key:
             grid = Grid(shape, self.psf.support, self.boundary)
             transfer = grid.transfer(self.psf().to(dtype).to(device))
-            blur = Blur(grid, transfer, sharp=is_sharp(transfer), mirrored=self.psf._is_mirrored)
+            blur = Blur(grid, transfer, mirrored=self.psf._is_mirrored)
             cache = key, blur
             self._cache = (
                 None if any(b.requires_grad for b in self.psf.buffers()) or tracked else cache

@@ -6,16 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from semiblind.imaging.occulted import Solution
 from semiblind.imaging.parameters import Parameters
 from semiblind.imaging.pixels import noise_level
 from semiblind.imaging.psf import PSF
-from semiblind.optim import HuberLoss
+from semiblind.imaging.residuals import dispersion, patchiness
 from semiblind.optim.uncertainty import covariance
 
-_BLOCK = 6  # the side of the patches over which residuals are averaged, in pixels
 _POOR_ALPHA = 0.02  # a standard error
 _POOR_PROFILE = 0.25  # a relative standard error
 _NOTABLE = 0.02  # a share of the light in the dark region
@@ -43,49 +42,23 @@ class Residuals:
 
 def measure_residuals(solution: Solution, noise: float | None) -> Residuals:
     """Summarise the residuals. `noise` is the user's figure for their width, if any."""
-    problem, used, mean = solution.problem, solution.used, solution.result.mean
-    residual, weight = (problem.data - mean) * used, problem.weight(mean)
-    count = int(used.count_nonzero())
-    freedom = count - len(solution.result.y)
-    if isinstance(problem.loss, HuberLoss):
-        # The sandwich estimate, for a Hessian that has the weights in place of the true curvature.
-        residual = residual * weight
-        weights = weight[used]
-        variance = float(
-            residual.square().sum() * weights.mean() / (weights == 1).sum().clamp(1) ** 2
-        )
-        variance *= count**2 / freedom
-    else:
-        # Lit pixels take up a little of the dark ones' noise, so sum over all of them.
-        variance = float((weight * (problem.data - mean).square()).sum()) / freedom
+    problem, used, result = solution.problem, solution.used, solution.result
+    residual, count = (problem.data - result.mean) * used, int(used.count_nonzero())
     rms = math.sqrt(float(residual.square().sum()) / count)
-    patchy, clumping = _patchiness(residual, used, rms)
+    data = (
+        problem.data
+        if problem.weights is None
+        else problem.data.where(problem.weights > 0, result.mean)
+    )
+    variance = dispersion(problem.loss, result.mean, data, used, len(result.y))
+    structure = patchiness(residual, used)
     return Residuals(
         level=float((problem.data * used).sum()) / count,
         rms=rms,
         white=float(noise_level(residual, used)),
-        patchy=patchy,
-        variance=max(variance, 0 if noise is None else noise**2) * clumping,
+        patchy=structure.share * rms,
+        variance=max(variance, (noise or 0) ** 2) * structure.inflation,
     )
-
-
-def _patchiness(residual: Tensor, used: Tensor, rms: float) -> tuple[float, float]:
-    """The excess scatter of patch means, and the factor by which it inflates a variance.
-
-    Correlated noise and misfit both make the pixels worth fewer independent ones.
-    """
-    sums, counts = (
-        nn.functional.avg_pool2d(x, _BLOCK, ceil_mode=True, divisor_override=1)
-        for x in (residual, used.to(residual.dtype))
-    )
-    full = counts >= _BLOCK**2 / 2
-    patches = int(full.count_nonzero())
-    if not patches or not rms:
-        return 0.0, 1.0
-    ratio = float((sums[full].square() / counts[full]).mean()) / rms**2
-    if ratio < 1 + 4 * math.sqrt(2 / patches):
-        return 0.0, 1.0
-    return rms * math.sqrt((ratio - 1) / float(counts[full].mean())), ratio
 
 
 def parameter_covariance(solution: Solution, parameters: Parameters, variance: float) -> Tensor:
@@ -138,7 +111,8 @@ def radius_warnings(psf: PSF, dark: Tensor) -> Iterator[str]:
     if profile.stderr is not None:
         loose = profile.stderr > _POOR_PROFILE * np.abs(profile.value)
         edges = np.flatnonzero(np.diff(np.r_[0, loose, 0])).reshape(-1, 2)
-        spans = [f"{profile.radius[a]:.0f} to {profile.radius[b - 1]:.0f}" for a, b in edges]
+        ends = ((round(profile.radius[a]), round(profile.radius[b - 1])) for a, b in edges)
+        spans = [f"{low} to {high}" if high > low else f"{low}" for low, high in ends]
         if spans:
             yield (
                 f"The data do not fix the PSF at radii of {' and '.join(spans)} pixels: its "
@@ -167,6 +141,16 @@ def offset_warnings(offset: float, stderr: float, level: float) -> Iterator[str]
             f"The offset ({offset:.3g} ± {stderr:.2g}) and the wings cannot be told apart: both "
             f"add smooth light to the dark region, which holds {level:.3g}. Subtract a measured "
             f"bias, or add frames with the occulter elsewhere."
+        )
+
+
+def overcorrection_warnings(scenes: Tensor, dark: Tensor) -> Iterator[str]:
+    """Lit pixels that the fit, free of its bound, takes far below zero. Clipping hides them."""
+    limit = 5 * noise_level(scenes).view(-1, 1, 1) + 1e-3 * scenes.abs().mean()
+    if (share := float((scenes < -limit).sum() / (~dark).sum())) > 0.01:
+        yield (
+            f"The PSF over-corrects: {share:.0%} of the lit pixels come out negative beyond their "
+            f"noise, and are held at zero. Check the bias and the boundary."
         )
 
 

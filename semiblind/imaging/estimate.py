@@ -32,7 +32,7 @@ from semiblind.imaging.occulters import find_occulters
 from semiblind.imaging.parameters import Parameters
 from semiblind.imaging.pixels import find_spikes
 from semiblind.imaging.sensor import LossName, Observed, Sensor
-from semiblind.optim import Iteration, MixedStep
+from semiblind.optim import Iteration
 
 
 def estimate_psf(
@@ -80,7 +80,7 @@ def estimate_psf(
         smoothness: The weight of the penalty on the differences between neighbouring exponents.
             At 1 they are expected to be about 0.5. The penalty fades as the noise does.
         strict: Hold z ≥ 0 while the PSF is fitted, as the paper does, which biases the wings where
-            the sky is dark and noisy. By default z may dip five noise widths below zero until then.
+            the sky is dark and noisy. By default the bound is lifted until the PSF is known.
         self_check: Also fit without half of the dark pixels, to test the prediction there.
         loss: "gaussian", "poisson", or "huber" for noise with outliers.
         noise: The standard deviation of a pixel, in the frames' units. The default is estimated.
@@ -128,7 +128,6 @@ def estimate_psf(
         observed,
         sensor,
         BlurModel(parameters, grid, observed.data, plan.batch, plan.keep),
-        MixedStep(tolerance=0.1, batch=plan.batch, store=plan.keep),
         strict=strict,
         smoothness=as_number(smoothness, "smoothness", minimum=0),
         max_iterations=int(as_number(max_iterations, "max_iterations", minimum=1)),
@@ -196,6 +195,7 @@ def _assemble(
         *observed.warnings,
         *diagnostics.bound_warnings(parameters, result.y, errors),
         *diagnostics.radius_warnings(psf, dark),
+        *diagnostics.overcorrection_warnings(result.z, dark),
         *diagnostics.misfit_warnings(residuals, unexplained),
     ]
     if parameters.has_offset:

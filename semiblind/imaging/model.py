@@ -24,7 +24,6 @@ class BlurModel:
         like: A tensor with the precision and device to work in.
         batch: The most grid-sized arrays to transform at once.
         keep: Keep the derivatives of the transfer function, instead of making them for each use.
-        sharp: Whether the kernel inverts safely near the answer.
     """
 
     parameters: Parameters
@@ -32,7 +31,6 @@ class BlurModel:
     like: Tensor
     batch: int
     keep: bool = True
-    sharp: bool = True
     psf: PSF = field(init=False)
 
     def __post_init__(self) -> None:
@@ -56,7 +54,7 @@ class ParametricBlur(Blur):
         self.offset = model.to_device(y[-1]) if parameters.has_offset else None
         self.size = len(y)
         transfer = model.grid.transfer(model.psf._at(vector))
-        super().__init__(model.grid, transfer, sharp=model.sharp, mirrored=model.psf._is_mirrored)
+        super().__init__(model.grid, transfer, mirrored=model.psf._is_mirrored)
 
     def predict(self, z: Tensor) -> Tensor:
         mean = self.apply(z)

@@ -3,37 +3,51 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from semiblind._errors import InputError
-from semiblind.imaging.blur import Blur, is_sharp
+from semiblind.imaging.blur import Blur
 from semiblind.imaging.model import BlurModel
 from semiblind.imaging.pixels import dilate, noise_level
+from semiblind.imaging.residuals import patchiness, scatter
 from semiblind.imaging.restore import Restorer
 from semiblind.imaging.sensor import Observed, Sensor
 from semiblind.imaging.start import DarkModel
 from semiblind.optim import (
     Box,
     Damping,
-    HuberLoss,
     Iteration,
     Loss,
     MixedStep,
     NewtonAdjustment,
+    NewtonSystem,
     Options,
     Problem,
     Result,
+    Step,
     minimize,
 )
 
 Callback = Callable[[Iteration], object] | None
 
-_SLACK = 5.0  # noise widths by which z may be negative while the PSF is fitted
-_RESOLUTION = 2e-3  # in variances of the noise: a step of 0.06 standard errors
+_NEAR_THE_ANSWER = Damping(initial=1e-9, grow=100)
+_ROUNDS = 6
+_RESOLUTION = 5e-3  # in variances of the noise: a step of 0.1 standard errors
 _LEAST_NOISE = 1e-7  # of the mean brightness; sets the tolerances when there is none
 _LEAST_COUNTS = 0.5  # the least variance of a pixel, so that empty ones do not outweigh the rest
+
+
+class _Start(NamedTuple):
+    """A first y and z. The effective noise is the white noise that would mislead as much."""
+
+    y: Tensor
+    scene: Tensor
+    noise: float
+    effective_noise: float
+    history: tuple[Iteration, ...]
 
 
 @dataclass(frozen=True)
@@ -54,8 +68,8 @@ class OccultedFrames:
         observed: The frames.
         sensor: Their noise model.
         model: The blur.
-        step: The step solver.
-        strict: Keep z ≥ 0, as the paper does. That biases the wings where the sky is dark.
+        strict: Keep z ≥ 0, as the paper does. On a dark sky the fit then shrinks the wings to let
+            the clipped noise through, and even a lowered bound lets a speck of dust steer it.
         smoothness: The weight of the penalty on the differences of the exponents.
         max_iterations: The most Newton steps.
     """
@@ -63,7 +77,6 @@ class OccultedFrames:
     observed: Observed
     sensor: Sensor
     model: BlurModel
-    step: MixedStep
     strict: bool
     smoothness: float
     max_iterations: int
@@ -71,33 +84,30 @@ class OccultedFrames:
     def solve(self, dark: Tensor, callback: Callback = None) -> Solution:
         """Fit the PSF and the scenes, which are zero where `dark`."""
         used = self.usable(dark)
-        y, scene, noise, start_history = self._start(used, callback)
-        operator = self.model(y)
-        model = replace(self.model, sharp=is_sharp(operator.transfer))
+        y, scene, noise, effective_noise, start_history = self._start(used, callback)
         problem = Problem(
-            model,
+            self.model,
             self.observed.data,
             loss=self._loss(noise),
             weights=None if self.observed.filled is None else (used | ~dark).to(scene.dtype),
-            y_bounds=model.parameters.bounds,
+            y_bounds=self.model.parameters.bounds,
             z_bounds=Box(
-                torch.where(dark, 0, self._lowest(noise * operator.amplification)),
-                torch.where(dark, 0, scene.new_full((), math.inf)),
+                0.0 if self.strict else torch.where(dark, 0.0, -math.inf),
+                torch.where(dark, 0.0, math.inf),
             ),
-            y_penalty=self._penalty(noise),
+            y_penalty=self._penalty(effective_noise),
         )
         options = Options(
             max_iterations=self.max_iterations,
-            tolerance=0,
-            absolute_tolerance=_RESOLUTION * noise**2,
-            damping=Damping(initial=1e-9, grow=100),
+            tolerance=1e-5,
+            absolute_tolerance=_RESOLUTION * effective_noise**2,
+            damping=_NEAR_THE_ANSWER,
+            backtrack=0.4,
         )
-        del operator
         # A long step in a weak parameter leaves the curved valley in which z fits the lit pixels.
-        step = self.step if model.sharp else replace(self.step, tolerance=1e-3, max_iterations=500)
-        adjust = NewtonAdjustment(replace(step, tolerance=step.tolerance / 100))
+        adjust = NewtonAdjustment(self._step)
         result = minimize(
-            problem, y, scene, step=step, adjust=adjust, options=options, callback=callback
+            problem, y, scene, step=self._step, adjust=adjust, options=options, callback=callback
         )
         return Solution(result, problem, used, start_history)
 
@@ -107,7 +117,7 @@ class OccultedFrames:
         if fitted.offset is not None:
             data, background = observed.data - fitted.offset, observed.background + fitted.offset
             observed = replace(observed, data=data, background=background)
-        blur = Blur(fitted.grid, fitted.transfer, sharp=is_sharp(fitted.transfer))
+        blur = Blur(fitted.grid, fitted.transfer)
         restorer, size = Restorer(blur, self.sensor), self.model.batch
         parts = [
             restorer.solve(observed[rows], dark[rows], solution.result.z[rows])
@@ -127,45 +137,57 @@ class OccultedFrames:
             )
         return used
 
-    def _start(
-        self, used: Tensor, callback: Callback
-    ) -> tuple[Tensor, Tensor, float, tuple[Iteration, ...]]:
-        """A first y and z, and the noise. Each depends on the other, so this may take rounds."""
+    def _step(self, system: NewtonSystem) -> Step:
+        """The mixed solver, with CG as loose as the kernel allows."""
+        sharp = isinstance(blur := system.point.operator, Blur) and blur.sharp
+        tolerance = 0.1 if sharp and len(system.point.y) else 1e-3
+        batch, store = self.model.batch, self.model.keep
+        return MixedStep(tolerance=tolerance, max_iterations=300, batch=batch, store=store)(system)
+
+    def _start(self, used: Tensor, callback: Callback) -> _Start:
+        """Fit the dark pixels alone. The noise sets the penalty, and the fit shows the noise."""
         data, parameters = self.observed.data, self.model.parameters
-        pixels = [mask.flatten().nonzero()[:, 0] for mask in used]
-        dark_model = DarkModel(self.model, data, pixels)
-        measured, y = dark_model.select(data), parameters.start
-        noise = self._noise(float(noise_level(data, used)))
-        damping, history = Damping(shrink=100), []
-        for _ in range(3):
-            loss = self._loss(noise, dark_model)
+        model = DarkModel(self.model, data, [mask.flatten().nonzero()[:, 0] for mask in used])
+        measured, noise = model.select(data), self._noise(float(noise_level(data, used)))
+        start = _Start(parameters.start, data, noise, noise, ())
+        for _ in range(_ROUNDS):
+            loss = self._loss(start.noise, model)
+            penalty = self._penalty(start.effective_noise)
             problem = Problem(
-                dark_model,
-                measured,
-                loss=loss,
-                y_bounds=parameters.bounds,
-                y_penalty=self._penalty(noise),
+                model, measured, loss=loss, y_bounds=parameters.bounds, y_penalty=penalty
             )
             options = Options(
-                max_iterations=30,
-                tolerance=0.1 / measured.numel(),
-                absolute_tolerance=dark_model.resolution,
-                damping=damping,
+                max_iterations=12,
+                tolerance=1 / measured.numel(),  # half the variance of the noise
+                absolute_tolerance=max(model.resolution, start.effective_noise**2 / 10),
+                damping=_NEAR_THE_ANSWER if start.history else Damping(shrink=100),
+                backtrack=0.4,
             )
             result = minimize(
-                problem, y, measured[:, :0], step=MixedStep(), options=options, callback=callback
+                problem,
+                start.y,
+                measured[:, :0],
+                step=MixedStep(),
+                options=options,
+                callback=callback,
             )
-            history += result.history
-            previous, noise = noise, self._noise(_scatter(loss, result.mean, measured))
-            y, damping = result.y, Damping(initial=1e-9, grow=100)
-            if 0.5 < noise / previous < 1.5:
+            scene, noise = model(result.y).scene, scatter(loss, result.mean, measured)
+            effective = self._noise(noise, math.sqrt(patchiness(scene, used).inflation))
+            settled = result.iterations < 12 and 0.5 < effective / start.effective_noise < 1.5
+            start = _Start(
+                result.y, scene, self._noise(noise), effective, start.history + result.history
+            )
+            if model.capped and not self.model(result.y).sharp:
+                model = replace(model, capped=False)
+            elif settled:
                 break
-        return y, dark_model(y).scene, noise, tuple(history)
+        return start
 
-    def _noise(self, estimate: float) -> float:
+    def _noise(self, estimate: float, factor: float = 1.0) -> float:
         """The width of a residual of unit weight: the user's, else the estimate."""
         if self.sensor.noise is not None:
             estimate = self.sensor.noise / float(self.observed.scale)
+        estimate *= factor
         return max(estimate, _LEAST_NOISE, 4 * torch.finfo(self.observed.data.dtype).eps)
 
     def _loss(self, noise: float, dark_model: DarkModel | None = None) -> Loss:
@@ -178,21 +200,3 @@ class OccultedFrames:
     def _penalty(self, noise: float) -> Tensor | None:
         roughness = self.model.parameters.roughness()
         return None if roughness is None else self.smoothness * noise * roughness
-
-    def _lowest(self, noise: Tensor) -> Tensor:
-        """The bound on z. At zero, the fit would shrink the wings to let clipped noise through."""
-        if self.strict:
-            return torch.zeros_like(noise)
-        if self.sensor.loss == "poisson":
-            observed = self.observed
-            noise = (
-                noise * (observed.data.clamp(min=0) + observed.background + observed.count).sqrt()
-            )
-        return -_SLACK * noise
-
-
-def _scatter(loss: Loss, mean: Tensor, data: Tensor) -> float:
-    """The width of the residuals at unit weight; one that ignores outliers if the loss does."""
-    if isinstance(loss, HuberLoss):
-        return float((mean - data).abs().median()) / 0.6745
-    return float((loss.weight(mean, data) * (mean - data).square()).mean().sqrt())

@@ -24,8 +24,9 @@ Mask = NDArray[np.bool_]
 Box = tuple[slice, ...]
 
 _LEVELS = 40
-_LEAST_AREA = 40  # pixels
-_CONTRAST = 1.7  # the least ratio of the light just outside an edge to that just inside
+_LEAST_AREA = 60  # pixels
+_CONTRAST = 2.0  # the least ratio of the light just outside an edge to that just inside
+_DARKNESS = 2.5  # the same, to the light deep inside
 _REACH = 3.0  # how far "just" is, in pixels
 _SURROUND = 8  # the pixels around a shape that are looked at
 
@@ -73,7 +74,7 @@ def _level_sets(image: Image) -> Iterator[_Shape]:
                 continue
             box = _widened(tight)
             inside = labels[box] == label
-            if _is_convex(inside) and (shape := _with_edge(image, box, inside, share=0.9)):
+            if _is_convex(inside) and (shape := _with_edge(image, box, inside, share=0.95)):
                 yield shape
 
 
@@ -126,7 +127,10 @@ def _with_edge(image: Image, box: Box, inside: Mask, *, share: float) -> _Shape 
     core = patch[depth > _REACH]
     if sharp.mean() < share or not core.size:
         return None
-    if _CONTRAST * np.quantile(core, 0.99) > np.quantile(outer[sharp], 0.9):
+    lit, brightest = np.quantile(outer[sharp], (0.5, 0.9))
+    if lit < _DARKNESS * np.median(core) or brightest < _CONTRAST * np.quantile(core, 0.99):
+        return None
+    if brightest < 0.1 * image.mean():  # an edge within the sky, such as a padded corner's
         return None
     return _Shape(box, inside, float(np.mean(outer - inner)))
 

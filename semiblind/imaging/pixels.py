@@ -61,7 +61,7 @@ def find_plateau(frames: Tensor) -> float | None:
         at_top = frame == top
         if (crowd := at_top.count_nonzero()) >= 10:
             below = frame.masked_fill(at_top, -torch.inf).max()
-            if top - below < (top - low) / 10 and crowd >= 5 * (frame == below).count_nonzero():
+            if top - below < (top - low) / 3 and crowd >= 5 * (frame == below).count_nonzero():
                 return float(top)
     return None
 

@@ -108,7 +108,7 @@ class Restorer:
         if self.sensor.loss == "poisson":  # its weights are one over the mean
             level = (data + observed.background).flatten(1).mean(1).view(strength.shape)
             strength = strength / level.maximum(_LEAST_COUNTS * observed.count)
-        blur = Blur(blur.grid, blur.transfer, sharp=blur.sharp, floor=smoothing + _BOOST_LIMIT)
+        blur = Blur(blur.grid, blur.transfer, floor=smoothing + _BOOST_LIMIT)
         return blur, GradientPenalty.adapted(strength, pilot), pilot.detach()
 
     def _loss(self, observed: Observed) -> Loss:

@@ -4,7 +4,8 @@ A sharp PSF can be inverted, so u = A(y)⁻¹ b is the scene if y is right, and 
 dark. That is a small problem in y alone, which the same Newton loop solves with an empty z.
 
 The inverse amplifies noise by g = rms(1/H), so minimising |u| would favour a PSF that amplifies
-less. The residual is therefore u / g, whose noise is that of the data whatever y is.
+less. The residual is therefore u / g, whose noise is that of the data whatever y is. Far from the
+answer g is capped, as a zero of H would otherwise shrink any residual to nothing.
 """
 
 from dataclasses import dataclass
@@ -16,6 +17,8 @@ from torch import Tensor
 from semiblind.imaging.model import BlurModel, ParametricBlur
 from semiblind.optim import Operator
 
+_CAP = 0.8
+
 
 @dataclass(frozen=True)
 class DarkModel:
@@ -25,11 +28,13 @@ class DarkModel:
         blur: The model of the frames.
         data: The frames.
         pixels: For each frame, the flat indices of its dark pixels.
+        capped: Whether g leaves out what H loses at its weakest frequencies.
     """
 
     blur: BlurModel
     data: Tensor
     pixels: list[Tensor]
+    capped: bool = True
 
     def __call__(self, y: Tensor) -> "DarkPrediction":
         return DarkPrediction(self, self.blur(y))
@@ -51,6 +56,11 @@ class DarkPrediction(Operator):
 
     def __init__(self, model: DarkModel, blur: ParametricBlur) -> None:
         self._model, self._blur = model, blur
+        # The cap is a share of the mean of H, which is the kernel's central value.
+        level = (_CAP if model.capped else 1e-6) * blur.transfer.real.mean()
+        self._weak = blur.power < level**2
+        self._gain = blur.power.maximum(level**2).reciprocal_()
+        self._amplification = self._gain.mean().sqrt()
 
     @cached_property
     def scene(self) -> Tensor:
@@ -62,7 +72,7 @@ class DarkPrediction(Operator):
         return torch.cat([self._blur.invert(part, refinements) for part in parts])
 
     def predict(self, z: Tensor) -> Tensor:
-        return self._model.select(self._model.data) - self._dark_scene / self._blur.amplification
+        return self._model.select(self._model.data) - self._dark_scene / self._amplification
 
     def jacobian(self, z: Tensor) -> Tensor:
         return self._jacobian
@@ -87,7 +97,9 @@ class DarkPrediction(Operator):
         spectra = [grid.spectrum(frame) for frame in self.scene]
         if blur.inverts_exactly:
             spectra = [spectrum.mul_(blur.inverse) for spectrum in spectra]
-        noise_slope = blur.inverse / blur.power / (blur.power.numel() * blur.amplification**2)
+        through_cap = (self._gain * self._weak).mean() / blur.transfer.real.mean()
+        noise_slope = blur.inverse * self._gain * ~self._weak + through_cap
+        noise_slope /= self._gain.sum()
         rows = []
         for _, slopes in blur.transfer_slopes():
             changes = []
@@ -101,4 +113,4 @@ class DarkPrediction(Operator):
         if blur.offset is not None:
             flat = blur.invert(torch.ones_like(self.scene[0]), refinements=2)
             rows.append(self._model.select(flat.expand_as(self.scene)))
-        return torch.cat(rows)[:, None] / blur.amplification
+        return torch.cat(rows)[:, None] / self._amplification
