@@ -1,4 +1,4 @@
-"""The paper's decay experiment: Poisson beside weighted least squares, and the cost of adjustment."""
+"""The paper's decay experiment: Poisson beside least squares, and the cost of adjustment."""
 
 from dataclasses import dataclass, field, replace
 from time import process_time

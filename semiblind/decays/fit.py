@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from semiblind._arrays import Device, DType
@@ -84,16 +85,16 @@ def fit_decays(
     live = _curves_with_signal(curves, samples)
     chosen = curves.select(slice(None) if live.all() else live, samples)
     fit = DecayProblem.build(chosen, samples, int(components), loss, background, response)
-    y, z = find_start(fit, _as_rates(initial_rates, components))
-    result = minimize(
-        fit.problem,
-        y,
-        z,
-        step=BlockQRStep() if fit.needs_qr else BlockCholeskyStep(),
-        options=replace(_OPTIONS, max_iterations=max_iterations),
-    )
+    result = _solve(fit, _as_rates(initial_rates, components), max_iterations)
     placement = Placement(curves, live, samples, counts)
     return report(fit, _in_order(result, components), placement, notes)
+
+
+@torch.inference_mode()  # most operations are tiny, so autograd's bookkeeping would show
+def _solve(fit: DecayProblem, rates: Floats | None, max_iterations: int) -> Result:
+    options = replace(_OPTIONS, max_iterations=max_iterations)
+    step = BlockQRStep() if fit.needs_qr else BlockCholeskyStep()
+    return minimize(fit.problem, *find_start(fit, rates), step=step, options=options)
 
 
 def _check_components(components: Any, samples: int, background: bool) -> None:

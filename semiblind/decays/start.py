@@ -5,6 +5,7 @@ way down is taken at a fraction of the cost, and several starts can be tried.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -22,23 +23,64 @@ _SEARCHED_RATES = 40
 _SPACINGS = (1.8, 5.0)  # the ratios of neighbouring rates in the first starts
 _DISTINCT = 1.15  # two rates in a smaller ratio suggest that a component is wasted
 _DEVIANCE = 1.16  # the most that a Poisson count is expected to add, at a mean near 1.3
+_CROWDED = 2.0  # two rates in a smaller ratio leave room for a second minimum
+_NEAR = 5.0  # in log-likelihood: a probe that comes this near to the best is followed down
 _EM_ITERATIONS = 30
-_OPTIONS = Options(max_iterations=60, tolerance=1e-5, damping=Damping(shrink=100, grow=100))
+_OPTIONS = Options(max_iterations=60, tolerance=1e-5, damping=Damping(shrink=1000, grow=100))
+_PROBE = replace(_OPTIONS, max_iterations=6, damping=Damping(initial=1, shrink=100, grow=100))
 
 
 def find_start(fit: DecayProblem, rates: Floats | None) -> tuple[Tensor, Tensor]:
     """The y and z of the best binned fit, from `rates` or else from a few guesses."""
     coarse = fit.binned(_bin_edges(fit))
-    step = BlockQRStep() if fit.needs_qr else BlockCholeskyStep(newton=False, rounds=1)
+    if rates is None:
+        best = _search(coarse)
+    else:
+        best = _descend(coarse, *_point_at(coarse, fit.y_at(rates)))
+    return best.y, _feasible(fit, best.y, best.z) if fit.counts_photons else best.z
+
+
+def _search(coarse: DecayProblem) -> Result:
     results = []
-    for guess in _guesses(coarse) if rates is None else [rates]:
-        y = fit.problem.y_bounds.project(fit.y_at(guess))
-        z = _interior_amplitudes(coarse, y, slice(None))
-        results.append(minimize(coarse.problem, y, z, step=step, options=_OPTIONS))
+    for guess in _guesses(coarse):
+        results.append(_descend(coarse, *_point_at(coarse, coarse.y_at(guess))))
         if _leaves_no_doubt(coarse, results[-1]):
             break
     best = min(results, key=lambda result: result.objective)
-    return best.y, _feasible(fit, best.y, best.z) if fit.counts_photons else best.z
+    if coarse.counts_photons and (point := _split_and_merge(best, coarse.components)):
+        rival = _descend(coarse, *point, _PROBE)
+        if rival.objective < best.objective + _NEAR:
+            return min(best, _descend(coarse, rival.y, rival.z), key=lambda r: r.objective)
+    return best
+
+
+def _split_and_merge(best: Result, count: int) -> tuple[Tensor, Tensor] | None:
+    """Where another minimum may lie: with the closest rates merged, and the furthest one split.
+
+    Two close rates may be one that is split to fit noise, or be two while another is so split.
+    """
+    logs, order = best.y[:count].sort()
+    if count < 3 or logs.diff().min() > np.log(_CROWDED):
+        return None
+    closest = int(logs.diff().argmin())
+    kept, freed = order[closest : closest + 2].tolist()
+    y, z = best.y.clone(), best.z.clone()
+    y[kept] = (y[kept] + y[freed]) / 2
+    z[:, kept] += z[:, freed]
+    split = int((y[:count] - y[kept]).abs().argmax())
+    y[[freed, split]] = y[split] + np.log(_DISTINCT) * y.new_tensor([-1, 1])
+    z[:, [freed, split]] = z[:, [split]] / 2
+    return y, z
+
+
+def _point_at(coarse: DecayProblem, y: Tensor) -> tuple[Tensor, Tensor]:
+    y = coarse.problem.y_bounds.project(y)
+    return y, _interior_amplitudes(coarse, y, slice(None))
+
+
+def _descend(coarse: DecayProblem, y: Tensor, z: Tensor, options: Options = _OPTIONS) -> Result:
+    step = BlockQRStep() if coarse.needs_qr else BlockCholeskyStep(newton=False)
+    return minimize(coarse.problem, y, z, step=step, options=options)
 
 
 def _feasible(fit: DecayProblem, y: Tensor, z: Tensor) -> Tensor:

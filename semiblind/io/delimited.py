@@ -88,7 +88,11 @@ def _split(line: str, delimiter: str) -> list[str]:
 def _score(sample: list[str], delimiter: str) -> float:
     """How much of the sample this delimiter splits into values."""
     rows = (_split(line, delimiter)[:8] for line in sample)
-    return sum(sum(map(_is_value, cells)) / len(cells) for cells in rows if len(cells) > 1)
+    return sum(
+        sum(map(_is_value, cells)) / len(cells)
+        for cells in rows
+        if cells[1:] and _is_value(cells[0])
+    )
 
 
 def _is_number(cell: str) -> bool:

@@ -73,7 +73,7 @@ def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[str |
 
 def _interpret(block: Block) -> Table:
     names, units = _header(block)
-    filled = ~np.isnan(block.values).all(0)
+    filled = np.count_nonzero(~np.isnan(block.values), axis=0) > 0
     for name in filter(None, compress(names, ~filled)):
         _warn(f"The column {name[:40]!r} holds no numbers and was skipped.")
     columns = np.flatnonzero(filled).tolist()

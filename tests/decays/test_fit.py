@@ -44,6 +44,14 @@ def test_the_papers_case_ends_at_a_minimum_of_the_plain_poisson_likelihood(seed)
     np.testing.assert_allclose(fit.fitted, mean)
 
 
+@pytest.mark.parametrize("seed", [12, 37])
+def test_the_lower_of_two_minima_is_found(seed):
+    case, starts = simulate_decays(seed), ([1, 2, 3, 4], [0.7, 1.2, 2, 4])
+    minima = [fit_decays(*case, components=4, initial_rates=start).deviance for start in starts]
+    assert np.ptp(minima) > 1
+    assert fit_decays(*case, components=4).deviance == pytest.approx(min(minima), abs=1e-4)
+
+
 @pytest.mark.parametrize("loss", ["gaussian", "weighted"])
 def test_least_squares_and_its_errors_are_curve_fits(counts, loss):
     counts = counts[:2] + 3
@@ -161,7 +169,7 @@ def test_the_kind_of_array_and_the_start_do_not_matter(counts):
     tensor = fit_decays(torch.tensor(TIME), torch.tensor(counts).float(), components=2)
     single = fit_decays(TIME, counts, components=2, dtype="float32")
     started = fit_decays(list(TIME), counts.astype(">u2"), components=2, initial_rates=[9, 0.1])
-    assert isinstance(tensor.amplitudes, torch.Tensor)
+    assert not any(x.is_inference() for x in (tensor.rates, tensor.amplitudes, tensor.fitted))
     assert single.amplitudes.dtype == np.float32
     for fit in tensor, single, started:
         assert fit.converged

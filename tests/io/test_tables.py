@@ -90,6 +90,7 @@ def test_gaps_and_totals_are_left_out_with_a_warning(read):
         (PLAIN.replace("\n0.5", "\nO.5"), "line 3 begins with 'O.5'"),
         (PLAIN.replace("\n0,", "\n#REF!,"), "line 2 begins with"),
         ("Chan\ta\tb\n" + NUMBERED.replace("3\t10", "5\t10"), "up by one at line 4"),
+        ("Chan\ta\nabout 1\t9\n2\t5\n3\t2\n", "line 2 begins with"),
         (PLAIN + PLAIN, "line 6 .* one table"),
         (PLAIN.replace("\n1,", "\n0.2,"), "from 0.5 to 0.2 at line 4"),
         (PLAIN.replace("90", '"9,000"'), "thousands"),

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy.special import kl_div
 
 from semiblind import InputError, fit_separable
-from semiblind.optim import HuberLoss, Options
+from semiblind.optim import BlockCholeskyStep, DenseStep, FullCGStep, HuberLoss, MixedStep, Options
 
 T = torch.linspace(0, 4, 80, dtype=torch.float64)
 RATES, START = np.array([0.5, 3.0]), [0.3, 5.0]
@@ -116,6 +116,18 @@ def test_bounds_on_y_are_left_held_or_reported(counts):
     assert held.warnings == ("y[1] ended on a bound, where a standard error says little.",)
 
 
+@pytest.mark.parametrize("step", [DenseStep(), FullCGStep(), MixedStep(), BlockCholeskyStep()])
+def test_other_parts_give_the_default_fit(counts, step):
+    def multiplicative(problem, trial):
+        adjoint = trial.operator.adjoint
+        return trial.z * adjoint(problem.data / trial.mean) / adjoint(torch.ones_like(trial.mean))
+
+    settings = {"loss": "poisson", "z_bounds": (0, None)}
+    fit = fit_separable(basis, counts, START, step=step, adjust=multiplicative, **settings)
+    assert fit.converged
+    np.testing.assert_allclose(fit.y, fit_separable(basis, counts, START, **settings).y, rtol=1e-6)
+
+
 def test_missing_values_carry_no_weight(counts):
     gappy = np.where(np.arange(80) < 70, counts, np.nan)
     fit, short = (
@@ -130,7 +142,8 @@ def test_missing_values_carry_no_weight(counts):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_tensors_come_back_as_tensors_in_the_datas_shape(counts, dtype):
     data = torch.tensor(counts, dtype=dtype)[None].requires_grad_()
-    fit = fit_separable(basis, data, torch.tensor(START))
+    with torch.inference_mode():
+        fit = fit_separable(basis, data, torch.tensor(START))
     assert fit.converged
     assert (fit.y.dtype, fit.z.shape, fit.fitted.shape) == (dtype, (1, 3, 2), data.shape)
     np.testing.assert_allclose(fit.y, fit_separable(basis, counts, START).y, rtol=1e-4)
