@@ -16,6 +16,8 @@ from semiblind.cli.console import plain_warnings, print_error
 
 COMMANDS: dict[str, str] = {
     # The name of a module in this package, and one line of help.
+    "demo": "Simulate a solar transit, recover its PSF and compare that with the truth.",
+    "estimate": "Find the PSF from frames in which a part of the scene is black.",
     "deconvolve": "Remove a PSF from images, or from stacks of any size.",
     "decays": "Fit shared rates to decay curves, or to a lifetime image.",
 }

@@ -19,6 +19,7 @@ class Blur(Operator):
         grid: The grid.
         transfer: The kernel's transfer function H on it.
         mirrored: Whether it is known to be its own mirror image along each axis.
+        refinements: The corrections for the edges in `preimage`, of about two digits each.
         floor: What the preconditioner adds to |H|², such as the spectrum of a penalty.
     """
 
@@ -28,10 +29,11 @@ class Blur(Operator):
         transfer: Tensor,
         *,
         mirrored: bool = False,
+        refinements: int = 0,
         floor: Tensor | float = 0.0,
     ) -> None:
         self.grid, self.transfer, self.mirrored = grid, transfer, mirrored
-        self._floor = floor
+        self._refinements, self._floor = refinements, floor
 
     @cached_property
     def power(self) -> Tensor:
@@ -82,7 +84,7 @@ class Blur(Operator):
         )
 
     def preimage(self, r: Tensor) -> Tensor | None:
-        return self.grid.convolve(r, self.inverse) if self.sharp else None
+        return self.invert(r, self._refinements) if self.sharp else None
 
     def preconditioner(self, inverse_diagonal: Tensor) -> LinearMap | None:
         if self.sharp:

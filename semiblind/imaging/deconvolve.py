@@ -158,7 +158,8 @@ class Deconvolver:
         home = images.device if isinstance(images, Tensor) else torch.device("cpu")
         stack = images.reshape(-1, *shape)
         output = torch.empty(stack.shape, dtype=dtype, device=home)
-        strengths, notes, converged = np.zeros(len(stack)), {}, True
+        strengths, converged = np.zeros(len(stack)), True
+        notes: dict[str, None] = {}
         with torch.set_grad_enabled(is_tensor and torch.is_grad_enabled()):
             restorer = self._restorer(shape, dtype, device)
             maps = [

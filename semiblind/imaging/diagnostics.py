@@ -144,6 +144,20 @@ def offset_warnings(offset: float, stderr: float, level: float) -> Iterator[str]
         )
 
 
+def flat_wing_warnings(psf: PSF) -> Iterator[str]:
+    """Far wings that fall more slowly than 1/r, and so act much as an offset would."""
+    profile = psf.profile()
+    middle = int(np.searchsorted(profile.radius, profile.radius[-1] / 2.5))
+    radius, (inner, outer) = profile.radius[middle], profile.value[[middle, -1]]
+    beyond = 1 - psf.enclosed_energy([radius]).value[0]
+    if outer * profile.radius[-1] > inner * radius and beyond > 0.01:
+        yield (
+            f"The wings beyond {radius:.0f} pixels are nearly flat, so they and an offset cannot "
+            f"be told apart. They hold {beyond:.0%} of the light. Check the frames' zero point, "
+            f"or fit an offset too."
+        )
+
+
 def overcorrection_warnings(scenes: Tensor, dark: Tensor) -> Iterator[str]:
     """Lit pixels that the fit, free of its bound, takes far below zero. Clipping hides them."""
     limit = 5 * noise_level(scenes).view(-1, 1, 1) + 1e-3 * scenes.abs().mean()

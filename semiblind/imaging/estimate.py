@@ -77,8 +77,8 @@ def estimate_psf(
         frozen: The names of parameters that keep their starting values.
         bounds: (lower, upper) by parameter name, in place of the model's own.
         offset: Also fit a constant that adds to every pixel.
-        smoothness: The weight of the penalty on the differences between neighbouring exponents.
-            At 1 they are expected to be about 0.5. The penalty fades as the noise does.
+        smoothness: The weight of the penalty on the differences between neighbouring exponents,
+            which fades as the noise does. Zero turns it off.
         strict: Hold z ≥ 0 while the PSF is fitted, as the paper does, which biases the wings where
             the sky is dark and noisy. By default the bound is lifted until the PSF is known.
         self_check: Also fit without half of the dark pixels, to test the prediction there.
@@ -133,6 +133,11 @@ def estimate_psf(
         max_iterations=int(as_number(max_iterations, "max_iterations", minimum=1)),
     )
     with torch.no_grad():
+        if not occulted.can_fit(dark):
+            raise InputError(
+                f"The dark mask has {int(occulted.usable(dark).sum())} usable pixels, too few for "
+                f"{len(parameters.names)} parameters; enlarge it, add frames, or freeze parameters."
+            )
         unexplained = _self_check(occulted, dark) if self_check else None
         return _assemble(occulted, occulted.solve(dark, callback), dark, unexplained, frames)
 
@@ -164,12 +169,15 @@ def _observe(
         common = (spikes & dark).count_nonzero() >= max(3, dark.count_nonzero() / 1000)
         spikes = spikes if sensor.despike or common else spikes & dark
         if spikes.any():
-            observed = observed.without(spikes)
+            observed = observed.without(spikes, dark)
     return observed, dark
 
 
-def _self_check(occulted: OccultedFrames, dark: Tensor) -> float:
+def _self_check(occulted: OccultedFrames, dark: Tensor) -> float | None:
+    """The unexplained share, or None if half of the mask is too small to fit or to test."""
     half = held_out_half(dark)
+    if not (occulted.can_fit(dark & ~half) and occulted.can_fit(half)):
+        return None
     return diagnostics.unexplained_share(
         occulted.solve(dark & ~half), half & occulted.usable(dark), dark
     )
@@ -201,6 +209,8 @@ def _assemble(
     if parameters.has_offset:
         offset, stderr["offset"] = scale * float(result.y[-1]), scale * float(errors[-1])
         warnings += diagnostics.offset_warnings(offset, stderr["offset"], scale * residuals.level)
+    else:
+        warnings += diagnostics.flat_wing_warnings(psf)
 
     images, finished = occulted.images(solution, dark)
     if not finished:

@@ -31,7 +31,7 @@ class PSFFit:
         noise: The root mean square of the residuals.
         stderr: The standard error of each parameter, by name.
         unexplained: The self-check: the signed share of the light in half of the dark region that
-            a fit to the other half fails to predict. None if it was not asked for.
+            a fit to the other half fails to predict. None if not asked for, or with a tiny mask.
         warnings: What to know before trusting the PSF, in plain sentences.
         converged: Whether the Newton loop met its tolerance.
         message: Why it stopped.
@@ -84,7 +84,7 @@ class PSFFit:
         notes = [self.message, f"The residuals in the dark region have an rms of {self.noise:.3g}."]
         if self.unexplained is not None:
             notes.append(
-                f"Self-check: {self.unexplained:+.1%} of the held-out light is unexplained."
+                f"Self-check: {self.unexplained:+z.1%} of the held-out light is unexplained."
             )
         return notes
 

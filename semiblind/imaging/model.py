@@ -24,6 +24,7 @@ class BlurModel:
         like: A tensor with the precision and device to work in.
         batch: The most grid-sized arrays to transform at once.
         keep: Keep the derivatives of the transfer function, instead of making them for each use.
+        refinements: As for `Blur`.
     """
 
     parameters: Parameters
@@ -31,6 +32,7 @@ class BlurModel:
     like: Tensor
     batch: int
     keep: bool = True
+    refinements: int = 0
     psf: PSF = field(init=False)
 
     def __post_init__(self) -> None:
@@ -54,7 +56,9 @@ class ParametricBlur(Blur):
         self.offset = model.to_device(y[-1]) if parameters.has_offset else None
         self.size = len(y)
         transfer = model.grid.transfer(model.psf._at(vector))
-        super().__init__(model.grid, transfer, mirrored=model.psf._is_mirrored)
+        super().__init__(
+            model.grid, transfer, mirrored=model.psf._is_mirrored, refinements=model.refinements
+        )
 
     def predict(self, z: Tensor) -> Tensor:
         mean = self.apply(z)

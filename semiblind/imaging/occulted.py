@@ -8,7 +8,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from semiblind._errors import InputError
 from semiblind.imaging.blur import Blur
 from semiblind.imaging.model import BlurModel
 from semiblind.imaging.pixels import dilate, noise_level
@@ -86,7 +85,8 @@ class OccultedFrames:
         used = self.usable(dark)
         y, scene, noise, effective_noise, start_history = self._start(used, callback)
         problem = Problem(
-            self.model,
+            # The error of CG's first guess must stay below the noise; see `Blur`.
+            replace(self.model, refinements=(noise < 1e-3) + (noise < 1e-5)),
             self.observed.data,
             loss=self._loss(noise),
             weights=None if self.observed.filled is None else (used | ~dark).to(scene.dtype),
@@ -128,21 +128,20 @@ class OccultedFrames:
     def usable(self, dark: Tensor) -> Tensor:
         """The dark pixels that are neither bad nor next to a lit one whose light is a guess."""
         filled = self.observed.filled
-        used = dark if filled is None else dark & ~filled & ~dilate(filled & ~dark)
-        count, needed = int(used.count_nonzero()), len(self.model.parameters.names) + 2
-        if count < needed:
-            raise InputError(
-                f"The dark mask has {count} usable pixels, too few for {needed - 2} parameters; "
-                f"enlarge it, add frames, or freeze parameters."
-            )
-        return used
+        return dark if filled is None else dark & ~filled & ~dilate(filled & ~dark)
+
+    def can_fit(self, dark: Tensor) -> bool:
+        """Whether a mask has more usable pixels than there are parameters."""
+        return int(self.usable(dark).count_nonzero()) > len(self.model.parameters.names) + 1
 
     def _step(self, system: NewtonSystem) -> Step:
         """The mixed solver, with CG as loose as the kernel allows."""
         sharp = isinstance(blur := system.point.operator, Blur) and blur.sharp
         tolerance = 0.1 if sharp and len(system.point.y) else 1e-3
         batch, store = self.model.batch, self.model.keep
-        return MixedStep(tolerance=tolerance, max_iterations=300, batch=batch, store=store)(system)
+        return MixedStep(
+            tolerance=tolerance, max_iterations=300, batch=batch, store=store, correct=True
+        )(system)
 
     def _start(self, used: Tensor, callback: Callback) -> _Start:
         """Fit the dark pixels alone. The noise sets the penalty, and the fit shows the noise."""
@@ -167,7 +166,7 @@ class OccultedFrames:
                 problem,
                 start.y,
                 measured[:, :0],
-                step=MixedStep(),
+                step=MixedStep(correct=True),
                 options=options,
                 callback=callback,
             )

@@ -16,7 +16,9 @@ from semiblind.imaging.psf import PSF, flatten, unflatten
 from semiblind.imaging.tabulated import TabulatedPSF
 from semiblind.optim import Box
 
-_BETA_STEP = 0.5  # how far neighbouring exponents are expected to differ
+# The expected size of the exponents' first and second differences. Real wings steepen or flatten
+# steadily, while noise makes neighbouring exponents swing against each other.
+_DIFFERENCES = {1: 1.0, 2: 0.3}
 
 
 class Parameters:
@@ -85,9 +87,13 @@ class Parameters:
         if not isinstance(self.psf, PowerLawPSF):
             return None
         units = torch.eye(len(self.names), dtype=torch.float64)
-        beta = {int(n[5:-1]): units[i] for i, n in enumerate(self.names) if n.startswith("beta[")}
-        rows = [beta[index + 1] - beta[index] for index in beta if index + 1 in beta]
-        return torch.stack(rows) / _BETA_STEP if rows else None
+        names = [f"beta[{index}]" for index in range(len(self.psf.beta))]
+        # Differences that involve a frozen exponent come out as NaN, and are left out.
+        beta = torch.stack(
+            [units[self.names.index(n)] if n in self.names else units[0] * math.nan for n in names]
+        )
+        rows = torch.cat([beta.diff(order, 0) / size for order, size in _DIFFERENCES.items()])
+        return rows[rows.isfinite().all(1)]
 
     @torch.no_grad()
     def fitted(self, y: Tensor, covariance: Tensor) -> PSF:
@@ -122,7 +128,8 @@ def _limits(psf: PSF, given: Mapping[str, tuple[Any, Any]]) -> tuple[Tensor, Ten
     _check_names(
         given if isinstance(psf, PowerLawPSF) else psf.bounds | dict(given), values, "bounds"
     )
-    lower, upper = {}, {}
+    lower: dict[str, Tensor] = {}
+    upper: dict[str, Tensor] = {}
     for name, value in values.items():
         pair = given.get(name, psf.bounds.get(name, (None, None)))
         if not hasattr(pair, "__len__") or len(pair) != 2:
@@ -135,8 +142,9 @@ def _limits(psf: PSF, given: Mapping[str, tuple[Any, Any]]) -> tuple[Tensor, Ten
             raise InputError(f"The bounds of {name} are {pair!r}; the lower must come first.")
     if isinstance(psf, PowerLawPSF):
         for corner in (lower, upper):
+            extremes: dict[str, Any] = {name: v.nan_to_num() for name, v in corner.items()}
             try:
-                PowerLawPSF(**{name: value.nan_to_num() for name, value in corner.items()})
+                PowerLawPSF(**extremes)
             except InputError as error:
                 raise InputError(f"The bounds allow a PSF that cannot be: {error}") from None
     return flatten(lower), flatten(upper)

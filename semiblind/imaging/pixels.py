@@ -55,7 +55,7 @@ def noise_level(frames: Tensor, where: Tensor | None = None) -> Tensor:
 
 
 def find_plateau(frames: Tensor) -> float | None:
-    """The value at which a frame is clipped, if one seems to be: a crowd at the top of its range."""
+    """The value at which a frame seems clipped, going by a crowd at the top of its range."""
     for frame in frames.flatten(1):
         low, top = frame.aminmax()
         at_top = frame == top

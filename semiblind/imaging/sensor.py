@@ -42,15 +42,20 @@ class Observed:
     background: Tensor | float
     warnings: tuple[str, ...]
 
-    def without(self, spikes: Tensor) -> "Observed":
-        """The same with these pixels filled in too."""
+    def without(self, spikes: Tensor, dark: Tensor | None = None) -> "Observed":
+        """The same with these pixels filled in too, each from its own side of the dark mask."""
         filled = spikes if self.filled is None else self.filled | spikes
-        return replace(self, data=inpaint(self.data, filled), filled=filled)
+        if dark is None:
+            return replace(self, data=inpaint(self.data, filled), filled=filled)
+        inside, outside = (inpaint(self.data, filled | side) for side in (~dark, dark))
+        return replace(self, data=torch.where(dark, inside, outside), filled=filled)
 
     def __getitem__(self, rows: slice) -> "Observed":
         """Some of the frames."""
-        stacks = {k: v for k, v in vars(self).items() if isinstance(v, Tensor) and v.ndim}
-        return replace(self, **{name: stack[rows] for name, stack in stacks.items()})
+        parts: dict[str, Any] = {
+            name: v[rows] for name, v in vars(self).items() if isinstance(v, Tensor) and v.ndim
+        }
+        return replace(self, **parts)
 
     def restore(self, images: Tensor) -> Tensor:
         """Images in the frames' units, with NaN where there was no measurement."""

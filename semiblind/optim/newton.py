@@ -59,7 +59,7 @@ def minimize(
         path = SearchPath(system, direction, adjust)
         threshold = stopping.threshold(point)
         negligible = abs(path.promise) <= threshold
-        point, size = path.finish() if negligible else path.backtrack(options, threshold)
+        point, size = path.finish(threshold) if negligible else path.backtrack(options, threshold)
         history.record(point, size, damping, direction.cg_iterations, path.evaluations)
 
         gain = system.point.objective - point.objective

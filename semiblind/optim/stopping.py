@@ -40,7 +40,9 @@ class StoppingRule:
         """The tests that need no derivatives."""
         # With a y to fit, the last step is still wanted for its Schur complement.
         if not len(point.y) and point.objective <= (threshold := self.threshold(point)):
-            return _converged(f"the objective is {point.objective:.3g}, within {threshold:.3g}")
+            return _converged(
+                f"the objective is {point.objective:.2g}, below the tolerance of {threshold:.2g}"
+            )
         if iterations >= self._options.max_iterations:
             return Stop(
                 Status.ITERATION_LIMIT,
@@ -62,7 +64,9 @@ class StoppingRule:
             return _converged(f"the projected gradient is {norm:.3g}, within {threshold:.3g}")
         return None
 
-    def after_step(self, system: NewtonSystem, step: Step, promise: float, gain: float) -> Stop | None:
+    def after_step(
+        self, system: NewtonSystem, step: Step, promise: float, gain: float
+    ) -> Stop | None:
         """The tests on a step that promised one decrease and gained another."""
         point, damping = system.point, system.damping if len(system.point.y) else 0.0
         threshold = self.threshold(point)
@@ -73,13 +77,17 @@ class StoppingRule:
                 or (self._damping_needed and damping <= 1)
                 or abs(promise) + _hidden_decrease(system, step) <= threshold
             ):
-                return _converged(f"a step promises {abs(promise):.3g}, within {threshold:.3g}")
+                return _converged(
+                    f"a step would gain {abs(promise):.2g}, below the tolerance of {threshold:.2g}"
+                )
             return _stalled(point, promise) if self._failures else None
         self._damping_needed = not gain >= self._options.damping.poor * promise > 0
         self._failures = 0 if gain > 0 else self._failures + 1
         _, rounding = self._problem.rounding(point.objective)
         if self._failures and abs(promise) <= rounding:
-            return _converged(f"a step promises {promise:.3g}, within round-off of {rounding:.3g}")
+            return _converged(
+                f"a step would gain {promise:.2g}, below the round-off of {rounding:.2g}"
+            )
         if self._failures >= (_MAX_FAILURES if damping else 1):
             return _stalled(point, promise)
         return None

@@ -25,12 +25,14 @@ class Step:
         dz: The change in z.
         schur: The Schur complement over all of y, with y's penalty and without its damping.
         cg_iterations: The CG iterations spent.
+        correct: Takes the trial point of a full step that fell short, and returns a better (y, z).
     """
 
     dy: Tensor
     dz: Tensor
     schur: Tensor | None = None
     cg_iterations: int = 0
+    correct: Callable[[Point], tuple[Tensor, Tensor]] | None = None
 
 
 StepSolver = Callable[["NewtonSystem"], Step]

@@ -10,11 +10,13 @@ and g_r are quadratic in CG's. So CG can stop early.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from semiblind.optim.host import gram, to_host
+from semiblind.optim.problem import Point
 from semiblind.optim.steps.schur import solve_schur
 from semiblind.optim.system import NewtonSystem, Step, ZBlock
 
@@ -30,6 +32,8 @@ class MixedStep:
         confine: Keep y + Δy within y's bounds, instead of leaving that to the projection.
         batch: The most right-hand sides, over all measurement vectors, in one CG. None is all.
         store: Keep X, which is as large as z for each entry of y. Otherwise solve again for Δz.
+        correct: Offer the line search second-order corrections, which follow a curved valley in y
+            at the cost of one right-hand side each. They need `store`.
     """
 
     tolerance: float = 1e-2
@@ -38,6 +42,7 @@ class MixedStep:
     confine: bool = True
     batch: int | None = None
     store: bool = True
+    correct: bool = False
 
     def __call__(self, system: NewtonSystem) -> Step:
         y = system.point.y
@@ -50,7 +55,9 @@ class MixedStep:
         schur = products[:-1, :-1] + system.y_penalty
         g_r = products[:-1, -1] + system.y_penalty @ y
         dy = solve_schur(system, schur, g_r, confine=self.confine)
-        return Step(dy, self.substitute(system, dy, solutions), schur, iterations)
+        correct = partial(self._correct, system, schur, solutions)
+        dz = self.substitute(system, dy, solutions)
+        return Step(dy, dz, schur, iterations, correct if self.correct and self.store else None)
 
     def eliminate(self, system: NewtonSystem) -> tuple[Tensor, list[Tensor], int]:
         """A matrix that begins with [B_s g_r], then [X u] for each group, and CG's count."""
@@ -82,6 +89,28 @@ class MixedStep:
             column = (system.residual[rows] + change)[None]
             parts.append(-self._absorb(system.z_block(rows), column, z[rows])[0][0])
         return torch.cat(parts)
+
+    def _correct(
+        self, system: NewtonSystem, schur: Tensor, solutions: list[Tensor], trial: Point
+    ) -> tuple[Tensor, Tensor]:
+        """Solve the same system again for the residual at a trial point: a chord step."""
+        problem, start = system.problem, system.point
+        residual = problem.loss.residual(trial.mean, problem.data)
+        parts = []
+        for rows, solution in zip(self._groups(system), solutions, strict=True):
+            block, left, z = system.z_block(rows), residual[None, rows], trial.z[rows]
+            u, _ = self._absorb(block, left, z)
+            slope = left[0] * block.weight
+            rest = start.operator.adjoint(slope) - block.regulariser(u[0])
+            if block.penalty is not None:
+                rest += block.penalty(z)
+            gradient = to_host(start.operator.gradient(start.z[rows], slope))
+            parts.append(gradient - to_host(gram(solution[:-1], rest[None]))[:, 0])
+            solution[-1] = u[0]
+        taken = trial.y - start.y
+        g_r = torch.stack(parts).sum(0) + system.y_penalty @ trial.y - schur @ taken
+        dy = solve_schur(system, schur, g_r, confine=self.confine)
+        return start.y + dy, trial.z + self.substitute(system, dy - taken, solutions)
 
     def _groups(self, system: NewtonSystem) -> list[slice]:
         """The measurement vectors, in groups whose right-hand sides fill a batch."""

@@ -1,0 +1,73 @@
+"""torchvision v2 transforms that blur and deconvolve images and videos.
+
+Masks, boxes, key points and labels pass through unchanged. Results are floats in the input's units.
+Importing this module is what loads torchvision.
+
+Example:
+    >>> import torch
+    >>> from semiblind import PowerLawPSF
+    >>> psf = PowerLawPSF((32, 32), alpha=0.7)
+    >>> image = torch.rand(3, 16, 16)
+    >>> torch.allclose(Deconvolve(psf)(Blur(psf)(image)), image, atol=1e-4)
+    True
+"""
+
+import copy
+from abc import abstractmethod
+from typing import Any
+
+import PIL.Image
+import torch
+from torch import Tensor
+from torchvision import tv_tensors
+from torchvision.transforms import v2
+
+from semiblind._errors import InputError
+from semiblind.imaging.convolution import Convolution
+from semiblind.imaging.deconvolve import Deconvolver
+from semiblind.imaging.grid import Boundary
+from semiblind.imaging.psf import PSF
+from semiblind.imaging.tabulated import as_psf
+
+__all__ = ["Blur", "Deconvolve"]
+
+
+class _ImageTransform(v2.Transform):
+    def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
+        if isinstance(inpt, PIL.Image.Image):
+            raise InputError("A PIL image cannot hold the result; put v2.ToImage() first.")
+        if isinstance(inpt, tv_tensors.Image | tv_tensors.Video):
+            return tv_tensors.wrap(self._apply_to(inpt.as_subclass(Tensor)), like=inpt)
+        return inpt if isinstance(inpt, tv_tensors.TVTensor) else self._apply_to(inpt)
+
+    @abstractmethod
+    def _apply_to(self, images: Tensor) -> Tensor: ...
+
+
+class Blur(_ImageTransform):
+    """Convolves each channel with a PSF. It takes the arguments of `Convolution`."""
+
+    def __init__(self, psf: Any, *, boundary: Boundary | None = None) -> None:
+        super().__init__()
+        self.convolution = Convolution(_constant(psf), boundary=boundary)
+
+    def _apply_to(self, images: Tensor) -> Tensor:
+        return self.convolution(images)
+
+
+class Deconvolve(_ImageTransform):
+    """Removes a PSF from each channel. It takes the arguments of `Deconvolver`."""
+
+    def __init__(self, psf: Any, **options: Any) -> None:
+        super().__init__()
+        self.psf = _constant(psf)
+        self._deconvolver = Deconvolver(self.psf, **options)
+
+    def _apply_to(self, images: Tensor) -> Tensor:
+        return self._deconvolver(images)
+
+
+def _constant(psf: Any) -> PSF:
+    """A copy without gradients, as a DataLoader's workers cannot send tensors that have them."""
+    with torch.no_grad():
+        return copy.deepcopy(as_psf(psf)).requires_grad_(False)
