@@ -11,6 +11,7 @@ from torch import Tensor
 from semiblind.imaging.occulted import Solution
 from semiblind.imaging.parameters import Parameters
 from semiblind.imaging.pixels import noise_level
+from semiblind.imaging.profile import Curve, enclosed_energy
 from semiblind.imaging.psf import PSF
 from semiblind.imaging.residuals import dispersion, patchiness
 from semiblind.optim.uncertainty import covariance
@@ -105,9 +106,8 @@ def bound_warnings(parameters: Parameters, y: Tensor, stderr: Tensor) -> Iterato
         yield f"These parameters sit on a bound, so their errors are only a guide: {listed}."
 
 
-def radius_warnings(psf: PSF, dark: Tensor) -> Iterator[str]:
+def radius_warnings(psf: PSF, profile: Curve, dark: Tensor) -> Iterator[str]:
     """The radii at which the profile is uncertain, or which no pair of pixels spans."""
-    profile = psf.profile()
     if profile.stderr is not None:
         loose = profile.stderr > _POOR_PROFILE * np.abs(profile.value)
         edges = np.flatnonzero(np.diff(np.r_[0, loose, 0])).reshape(-1, 2)
@@ -120,12 +120,16 @@ def radius_warnings(psf: PSF, dark: Tensor) -> Iterator[str]:
             )
     if psf.boundary == "zero":
         reach = _longest_distance(dark)
-        if (beyond := 1 - psf.enclosed_energy([reach]).value[0]) > 1e-3:
+        if (beyond := _light_beyond(psf, reach)) > 1e-3:
             yield (
                 f"The data do not fix the PSF beyond {reach:.0f} pixels, the longest distance from "
                 f"a dark pixel to the frame's edge. The {beyond:.1%} of the light that it puts "
                 f"there is extrapolated."
             )
+
+
+def _light_beyond(psf: PSF, radius: float) -> float:
+    return 1 - enclosed_energy(psf(), None, [radius]).value[0]
 
 
 def _longest_distance(dark: Tensor) -> float:
@@ -144,13 +148,11 @@ def offset_warnings(offset: float, stderr: float, level: float) -> Iterator[str]
         )
 
 
-def flat_wing_warnings(psf: PSF) -> Iterator[str]:
+def flat_wing_warnings(psf: PSF, profile: Curve) -> Iterator[str]:
     """Far wings that fall more slowly than 1/r, and so act much as an offset would."""
-    profile = psf.profile()
     middle = int(np.searchsorted(profile.radius, profile.radius[-1] / 2.5))
     radius, (inner, outer) = profile.radius[middle], profile.value[[middle, -1]]
-    beyond = 1 - psf.enclosed_energy([radius]).value[0]
-    if outer * profile.radius[-1] > inner * radius and beyond > 0.01:
+    if outer * profile.radius[-1] > inner * radius and (beyond := _light_beyond(psf, radius)) > 0.01:
         yield (
             f"The wings beyond {radius:.0f} pixels are nearly flat, so they and an offset cannot "
             f"be told apart. They hold {beyond:.0%} of the light. Check the frames' zero point, "

@@ -198,11 +198,11 @@ def _assemble(
     psf = parameters.fitted(result.y, covariance)
     psf.boundary = model.grid.boundary
 
-    stderr, offset = psf.stderr, 0.0
+    stderr, profile, offset = psf.stderr, psf.profile(), 0.0
     warnings = [
         *observed.warnings,
         *diagnostics.bound_warnings(parameters, result.y, errors),
-        *diagnostics.radius_warnings(psf, dark),
+        *diagnostics.radius_warnings(psf, profile, dark),
         *diagnostics.overcorrection_warnings(result.z, dark),
         *diagnostics.misfit_warnings(residuals, unexplained),
     ]
@@ -210,7 +210,7 @@ def _assemble(
         offset, stderr["offset"] = scale * float(result.y[-1]), scale * float(errors[-1])
         warnings += diagnostics.offset_warnings(offset, stderr["offset"], scale * residuals.level)
     else:
-        warnings += diagnostics.flat_wing_warnings(psf)
+        warnings += diagnostics.flat_wing_warnings(psf, profile)
 
     images, finished = occulted.images(solution, dark)
     if not finished:

@@ -109,7 +109,7 @@ class PowerLawPSF(PSF):
             copies = _copies(x, width) * _copies(y, height)
         centre = (x == 0) & (y == 0)
         square = x**2 + y**2 if self.ellipticity is None else _sheared(x, y, values["ellipticity"])
-        wings = self._wings(square + centre, values["beta"]) * ~centre
+        wings = self._wings(square + centre, values["beta"]).masked_fill(centre, 0)
         samples = torch.where(centre, alpha, wings * ((1 - alpha) / (wings * copies).sum()))
         if self.core_width is not None:
             core = _gaussian(x, values["core_width"]) * _gaussian(y, values["core_width"])
@@ -131,11 +131,13 @@ class PowerLawPSF(PSF):
         """The wings, equal to 1 at r = 1. The end intervals go on, as an ellipse needs."""
         position = square_radius.log() / (2 * self._log_width)
         interval = position.detach().long().clamp(0, len(beta) - 1)
-        slope = -self._log_width * beta
-        intercept = slope.cumsum(0) - slope * torch.arange(1, len(beta) + 1, device=beta.device)
+        # On interval i the logarithm is −width (Σ_{j<i} β_j + β_i (position − i)).
+        count = torch.arange(len(beta), dtype=beta.dtype, device=beta.device)
+        before = torch.ones_like(count).outer(torch.ones_like(count)).tril(-1) - count.diag()
+        intercept = (-self._log_width * before) @ beta
         index, shape = interval.reshape(-1), interval.shape
-        intercept, slope = (v.index_select(0, index).view(shape) for v in (intercept, slope))
-        return (intercept + slope * position).exp()
+        intercept, slope = (v.index_select(0, index).view(shape) for v in (intercept, beta))
+        return (intercept - slope * (self._log_width * position)).exp()
 
 
 def _parameter(name: str, value: Any) -> Any:

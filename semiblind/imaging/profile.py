@@ -27,12 +27,12 @@ class Curve:
 def radial_profile(kernel: Tensor, errors: Iterable[Tensor] | None) -> Curve:
     """The mean over rings of logarithmic width, leaving out the centre."""
     distance = _distances(kernel)
-    ring = np.searchsorted(_default_radii(distance), distance)
-    counts = np.bincount(ring, distance > 0)
-    used = counts > 0
+    ring = np.searchsorted(np.r_[0, _default_radii(distance)], distance)
+    counts = np.bincount(ring)
+    used = 1 + np.flatnonzero(counts[1:])
 
     def mean(values: NDArray[np.float64]) -> NDArray[np.float64]:
-        return np.bincount(ring, values * (distance > 0))[used] / counts[used]
+        return np.bincount(ring, values)[used] / counts[used]
 
     return _curve(mean(distance), mean, kernel, errors)
 

@@ -1,5 +1,6 @@
 """What all point spread functions share."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Values = Mapping[str, Tensor]
+_TANGENT_PIXELS = 1 << 23  # of all the derivatives that an error band takes at once
 
 
 class PSF(nn.Module):
@@ -149,8 +151,8 @@ class PSF(nn.Module):
         scale = self.covariance.diagonal().sqrt().clamp(1e-100, 1e100)[:, None]
         variances, axes = torch.linalg.eigh((self.covariance / scale / scale.T).clamp(-1, 1))
         errors = (scale * axes * variances.clamp(min=0).sqrt()).T.to(flatten(values))
-        changes = (self._expand(self._tangents(values, error[None])[0]) for error in errors)
-        return self(), changes
+        groups = errors.split(max(_TANGENT_PIXELS // math.prod(self.support), 1))
+        return self(), (self._expand(t) for group in groups for t in self._tangents(values, group))
 
 
 def flatten(values: Values) -> Tensor:
