@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from semiblind.imaging.grid import natural_support
 from semiblind.imaging.occulted import Solution
 from semiblind.imaging.parameters import Parameters
 from semiblind.imaging.pixels import noise_level
@@ -107,7 +108,7 @@ def bound_warnings(parameters: Parameters, y: Tensor, stderr: Tensor) -> Iterato
 
 
 def radius_warnings(psf: PSF, profile: Curve, dark: Tensor) -> Iterator[str]:
-    """The radii at which the profile is uncertain, or which no pair of pixels spans."""
+    """The radii that are uncertain, outside the support, or that no pair of pixels spans."""
     if profile.stderr is not None:
         loose = profile.stderr > _POOR_PROFILE * np.abs(profile.value)
         edges = np.flatnonzero(np.diff(np.r_[0, loose, 0])).reshape(-1, 2)
@@ -118,6 +119,12 @@ def radius_warnings(psf: PSF, profile: Curve, dark: Tensor) -> Iterator[str]:
                 f"The data do not fix the PSF at radii of {' and '.join(spans)} pixels: its "
                 f"standard error there is above {_POOR_PROFILE:.0%}."
             )
+    wanted = natural_support(dark.shape[-2:], psf.boundary or "zero")
+    if any(size < enough for size, enough in zip(psf.support, wanted, strict=True)):
+        yield (
+            f"The PSF's support of {psf.support[0]} × {psf.support[1]} leaves out light that "
+            f"crosses the frame. Give it the shape {wanted}, or none."
+        )
     if psf.boundary == "zero":
         reach = _longest_distance(dark)
         if (beyond := _light_beyond(psf, reach)) > 1e-3:
@@ -152,7 +159,10 @@ def flat_wing_warnings(psf: PSF, profile: Curve) -> Iterator[str]:
     """Far wings that fall more slowly than 1/r, and so act much as an offset would."""
     middle = int(np.searchsorted(profile.radius, profile.radius[-1] / 2.5))
     radius, (inner, outer) = profile.radius[middle], profile.value[[middle, -1]]
-    if outer * profile.radius[-1] > inner * radius and (beyond := _light_beyond(psf, radius)) > 0.01:
+    if (
+        outer * profile.radius[-1] > inner * radius
+        and (beyond := _light_beyond(psf, radius)) > 0.01
+    ):
         yield (
             f"The wings beyond {radius:.0f} pixels are nearly flat, so they and an offset cannot "
             f"be told apart. They hold {beyond:.0%} of the light. Check the frames' zero point, "

@@ -142,9 +142,9 @@ def _safe_part(patch: Image, inside: Mask) -> Mask:
     profile = np.bincount(rings, patch.ravel()) / np.bincount(rings).clip(1)
     fall = -np.diff(profile[1:])
     steepest = int(fall.argmax())
-    settled = np.flatnonzero(fall[steepest:] < 0.15 * fall[steepest])
+    settled = np.flatnonzero(fall[steepest:] < 0.1 * fall[steepest])
     end = steepest + (settled[0] if settled.size else len(fall)) + 1 - _REACH
-    return depth > max(end + 1, 2)
+    return depth > max(1.25 * end + 1, 2)
 
 
 def _depth(inside: Mask) -> Image:

@@ -13,13 +13,13 @@ _FAINT = 0.03  # of the typical brightness: what is fainter is smoothed no harde
 
 
 class GradientPenalty:
-    """½ Σ (zᵢ − zⱼ)² / (sᵢ + sⱼ) over all pairs of neighbours, for a `slack` s at each pixel."""
+    """Σ (zᵢ − zⱼ)² / (sᵢ + sⱼ) over all pairs of neighbours, for a `slack` s at each pixel."""
 
     def __init__(self, slack: Tensor) -> None:
         self._slack, self._links = slack, {}
         for dim in range(1 - slack.ndim, 0):
             count = slack.shape[dim] - 1
-            self._links[dim] = 1 / (slack.narrow(dim, 1, count) + slack.narrow(dim, 0, count))
+            self._links[dim] = 2 / (slack.narrow(dim, 1, count) + slack.narrow(dim, 0, count))
 
     @classmethod
     def adapted(cls, strength: Tensor, pilot: Tensor) -> Self:
@@ -44,7 +44,7 @@ class GradientPenalty:
         return self if rows == slice(None) else type(self)(self._slack[rows])
 
     def diagonal(self) -> Tensor:
-        return len(self._links) / self._slack
+        return 2 * len(self._links) / self._slack
 
 
 def gradient_power(blur: Blur) -> Tensor:

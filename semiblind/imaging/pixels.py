@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-_SPIKE_HEIGHT = 6.0  # in units of the local roughness, which is σ for plain noise
+_SPIKE_HEIGHT = 5.0  # in units of the local roughness, which is σ for plain noise
 _NORMAL_MAD = 0.6745
 
 
@@ -36,7 +36,14 @@ def find_spikes(frames: Tensor) -> Tensor:
     # Where most counts are equal the roughness is zero, but one more count is still no spike.
     quantum = torch.where(steps[0] > 0, steps[0], torch.inf).amin((-2, -1), keepdim=True)
     floor = quantum.maximum(1e-5 * frames.abs().mean((-2, -1), keepdim=True))
-    return frames - _median(frames, 1) > _SPIKE_HEIGHT * roughness.maximum(floor)
+    roughness = roughness.maximum(floor)
+    first, _, third = _highest_neighbours(frames)
+    # A track has two bright neighbours. So has a thin line of real light, but that has wings.
+    wings = third - _median(_median(frames, 1), 2)
+    track = (frames - third > _SPIKE_HEIGHT * roughness) & (
+        wings < 0.01 * (frames - third) + 2 * roughness
+    )
+    return track | (frames - first > _SPIKE_HEIGHT * roughness)
 
 
 def noise_level(frames: Tensor, where: Tensor | None = None) -> Tensor:
@@ -72,6 +79,17 @@ def dilate(mask: Tensor) -> Tensor:
         before, after = _neighbours(mask, dim, 1)
         mask = mask | before | after
     return mask
+
+
+def _highest_neighbours(frames: Tensor) -> list[Tensor]:
+    """The three highest of each pixel's eight neighbours."""
+    above, below = _neighbours(frames, -2, 1)
+    sides = (side for row in (above, frames, below) for side in _neighbours(row, -1, 1))
+    highest = [torch.full_like(frames, -torch.inf)] * 3
+    for value in (above, below, *sides):
+        for rank, held in enumerate(highest):
+            highest[rank], value = held.maximum(value), held.minimum(value)
+    return highest
 
 
 def _median(frames: Tensor, reach: int) -> Tensor:

@@ -84,13 +84,13 @@ class Problem:
 
     def rounding(self, objective: float) -> tuple[float, float]:
         """The typical and the largest round-off error in an objective of this size."""
-        error = self._residual_error
+        error = _ROUNDING * torch.finfo(self.data.dtype).eps * math.sqrt(self.energy)
         floor = error**2 / 2 + _ROUNDING * torch.finfo(self.data.dtype).eps * objective
         coherent = error * math.sqrt(2 * max(objective, 0))
         return floor + coherent / math.sqrt(self.data.numel()), floor + coherent
 
     @cached_property
-    def _residual_error(self) -> float:
-        """The norm of the round-off in the weighted residual."""
-        energy = total(self.data.square().mul_(self.weight(self.data)))
-        return _ROUNDING * torch.finfo(self.data.dtype).eps * math.sqrt(energy)
+    def energy(self) -> float:
+        """The squared norm of the weighted data."""
+        data = self.data.detach()
+        return total(data.square().mul_(self.weight(data).detach()))

@@ -12,6 +12,7 @@ from semiblind.optim.result import Status
 from semiblind.optim.system import NewtonSystem, Step
 
 _NEGLIGIBLE_DAMPING = 1e-9
+_NEAR = 100  # tolerances: so small a promise is within the error of the quadratic model
 _MAX_FAILURES = 12  # line searches in a row, each with more damping than the last
 
 
@@ -88,6 +89,8 @@ class StoppingRule:
             return _converged(
                 f"a step would gain {promise:.2g}, below the round-off of {rounding:.2g}"
             )
+        if self._failures and not damping and abs(promise) <= _NEAR * threshold:
+            return _converged(f"no step gains as much as the tolerance of {threshold:.2g}")
         if self._failures >= (_MAX_FAILURES if damping else 1):
             return _stalled(point, promise)
         return None

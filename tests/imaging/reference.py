@@ -1,5 +1,8 @@
 """Kernels, blurs and scenes made with NumPy and SciPy alone, to hold the package against."""
 
+from functools import reduce
+from types import SimpleNamespace
+
 import numpy as np
 from scipy import ndimage, signal
 
@@ -62,3 +65,19 @@ def transit(shape=(64, 64), *, seed=0, sky=0.0, frames=3):
 
 def l1(psf, kernel):
     return np.abs(psf.kernel().detach().numpy() - kernel).sum()
+
+
+def observe(
+    shape=(64, 64), boundary="periodic", *, kernel=None, noise=0.0, seed=0, **scene_options
+):
+    scene, dark = transit(shape, **scene_options)
+    kernel = power_law(support(shape, boundary)) if kernel is None else kernel
+    frames = blur(scene, kernel, boundary) + np.random.default_rng(seed).normal(
+        0, noise, scene.shape
+    )
+    return SimpleNamespace(frames=frames, dark=dark, scene=scene, kernel=kernel)
+
+
+def gaussian(width, axes=2):
+    profile = signal.windows.gaussian(2 * int(4 * width) + 3, width)
+    return reduce(np.multiply.outer, [profile / profile.sum()] * axes)
