@@ -8,7 +8,7 @@ from torch import Tensor
 from semiblind._errors import InputError
 from semiblind.imaging.grid import Grid
 
-_CPU_BATCH = 1 << 20  # grid points; each transform of a larger batch takes longer
+_CPU_BATCH = 1 << 19  # grid points; each transform of a larger batch takes longer
 
 
 class Plan(NamedTuple):

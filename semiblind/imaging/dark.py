@@ -44,6 +44,12 @@ def infer_boundary(frames: Tensor) -> Boundary:
     return "zero" if is_dark else "reflect"
 
 
+def bounding_box(mask: Tensor, *, margin: int) -> tuple[slice, ...]:
+    """The rows and columns that hold a mask of one frame, and a margin around it."""
+    spans = (mask.any(dim).nonzero().aminmax() for dim in (1, 0))
+    return tuple(slice(max(int(low) - margin, 0), int(high) + margin + 1) for low, high in spans)
+
+
 def held_out_half(dark: Tensor) -> Tensor:
     """One half of each connected dark region, cut across its longer side."""
     masks = dark.cpu().numpy()

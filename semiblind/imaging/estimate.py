@@ -23,7 +23,7 @@ from semiblind._limits import check_pixels
 from semiblind._memory import budget
 from semiblind.imaging import diagnostics
 from semiblind.imaging.batching import plan_estimation
-from semiblind.imaging.dark import check_dark, held_out_half, infer_boundary
+from semiblind.imaging.dark import bounding_box, check_dark, held_out_half, infer_boundary
 from semiblind.imaging.fit import PSFFit
 from semiblind.imaging.grid import BOUNDARIES, Boundary, Grid, natural_support
 from semiblind.imaging.model import BlurModel
@@ -163,14 +163,21 @@ def _observe(
     else:
         dark = as_mask(dark, "The dark mask", shape, device).reshape(stack)
     check_dark(dark, observed.data)
-    if sensor.despike is not False:
-        spikes = torch.stack([find_spikes(frame) for frame in observed.data])
-        # Elsewhere a spike may be a star, but in the dark it shows that the sensor makes them.
-        common = (spikes & dark).count_nonzero() >= max(3, dark.count_nonzero() / 1000)
-        spikes = spikes if sensor.despike or common else spikes & dark
-        if spikes.any():
-            observed = observed.without(spikes, dark)
+    if sensor.despike is not False and (spikes := _spikes(observed.data, dark, sensor)).any():
+        observed = observed.without(spikes, dark)
     return observed, dark
+
+
+def _spikes(frames: Tensor, dark: Tensor, sensor: Sensor) -> Tensor:
+    """Elsewhere a spike may be a star, but in the dark it shows that the sensor makes them."""
+    spikes = torch.zeros_like(dark)
+    for frame, mask, found in zip(frames, dark, spikes, strict=True):
+        if mask.any():
+            box = bounding_box(mask, margin=4)
+            found[box] = find_spikes(frame[box]) & mask[box]
+    if sensor.despike or spikes.count_nonzero() >= max(3, int(dark.count_nonzero()) / 1000):
+        return torch.stack([find_spikes(frame) for frame in frames])
+    return spikes
 
 
 def _self_check(occulted: OccultedFrames, dark: Tensor) -> float | None:

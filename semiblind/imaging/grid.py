@@ -75,6 +75,11 @@ class Grid:
             spectrum = axis.shrink(torch.fft.ifft(spectrum, dim=axis.dim), fold=adjoint)
         return last.shrink(torch.fft.irfft(spectrum, last.size), fold=adjoint)
 
+    def image_rows(self, spectrum: Tensor, rows: Tensor) -> Tensor:
+        """Some rows of a 2-D `image`, for about half the work if they are few."""
+        spectrum = torch.fft.ifft(spectrum, dim=-2).index_select(-2, rows)
+        return torch.fft.irfft(spectrum, self.size[-1])[..., : self.shape[-1]]
+
     def convolve(self, images: Tensor, transfer: Tensor) -> Tensor:
         """Apply a transfer function."""
         return self.image(_multiply(self.spectrum(images), transfer))

@@ -14,7 +14,7 @@ from semiblind.imaging.pixels import dilate, noise_level
 from semiblind.imaging.residuals import patchiness, scatter
 from semiblind.imaging.restore import Restorer
 from semiblind.imaging.sensor import Observed, Sensor
-from semiblind.imaging.start import DarkModel
+from semiblind.imaging.start import DarkModel, DarkPixels
 from semiblind.optim import (
     Box,
     Damping,
@@ -146,7 +146,7 @@ class OccultedFrames:
     def _start(self, used: Tensor, callback: Callback) -> _Start:
         """Fit the dark pixels alone. The noise sets the penalty, and the fit shows the noise."""
         data, parameters = self.observed.data, self.model.parameters
-        model = DarkModel(self.model, data, [mask.flatten().nonzero()[:, 0] for mask in used])
+        model = DarkModel(self.model, data, DarkPixels.of(used))
         measured, noise = model.select(data), self._noise(float(noise_level(data, used)))
         start = _Start(parameters.start, data, noise, noise, ())
         for _ in range(_ROUNDS):
@@ -166,13 +166,15 @@ class OccultedFrames:
                 problem,
                 start.y,
                 measured[:, :0],
-                step=MixedStep(correct=True),
+                step=MixedStep(correct=bool(start.history)),
                 options=options,
                 callback=callback,
             )
             scene, noise = model(result.y).scene, scatter(loss, result.mean, measured)
             effective = self._noise(noise, math.sqrt(patchiness(scene, used).inflation))
-            settled = result.iterations < 12 and 0.5 < effective / start.effective_noise < 1.5
+            ratio = effective / start.effective_noise
+            unseen = penalty is None or (penalty @ result.y).square().sum() < 2 * model.resolution
+            settled = result.iterations < 12 and ratio < 1.5 and (ratio > 0.5 or bool(unseen))
             start = _Start(
                 result.y, scene, self._noise(noise), effective, start.history + result.history
             )

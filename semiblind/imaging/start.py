@@ -10,6 +10,7 @@ answer g is capped, as a zero of H would otherwise shrink any residual to nothin
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -20,6 +21,30 @@ from semiblind.optim import Operator
 _CAP = 0.8
 
 
+class DarkPixels(NamedTuple):
+    """The dark pixels of one frame: the rows that have any, and their flat indices in those."""
+
+    frame: int
+    rows: Tensor
+    indices: Tensor
+
+    @classmethod
+    def of(cls, dark: Tensor) -> list[Self]:
+        """One for each frame that has dark pixels."""
+        rows = [mask.any(1).nonzero()[:, 0] for mask in dark]
+        return [
+            cls(frame, some, mask[some].flatten().nonzero()[:, 0])
+            for frame, (mask, some) in enumerate(zip(dark, rows, strict=True))
+            if len(some)
+        ]
+
+    def from_rows(self, rows: Tensor) -> Tensor:
+        return rows.flatten(-2).index_select(-1, self.indices)
+
+    def from_frame(self, frame: Tensor) -> Tensor:
+        return self.from_rows(frame.index_select(-2, self.rows))
+
+
 @dataclass(frozen=True)
 class DarkModel:
     """Predicts the dark pixels, as one measurement vector, from the whole frames.
@@ -27,13 +52,13 @@ class DarkModel:
     Attributes:
         blur: The model of the frames.
         data: The frames.
-        pixels: For each frame, the flat indices of its dark pixels.
+        pixels: Their dark pixels.
         capped: Whether g leaves out what H loses at its weakest frequencies.
     """
 
     blur: BlurModel
     data: Tensor
-    pixels: list[Tensor]
+    pixels: list[DarkPixels]
     capped: bool = True
 
     def __call__(self, y: Tensor) -> "DarkPrediction":
@@ -42,13 +67,12 @@ class DarkModel:
     @cached_property
     def resolution(self) -> float:
         """The least change in the objective that the FFTs' round-off cannot fake."""
-        count = sum(len(pixels) for pixels in self.pixels)
+        count = sum(len(pixels.indices) for pixels in self.pixels)
         return count * torch.finfo(self.data.dtype).eps ** 2 * float(self.data.square().mean())
 
     def select(self, frames: Tensor) -> Tensor:
         """The dark pixels of arrays in the shape of the frames."""
-        parts = (f.flatten()[at] for f, at in zip(frames, self.pixels, strict=True))
-        return torch.cat(list(parts))[None]
+        return torch.cat([pixels.from_frame(frames[pixels.frame]) for pixels in self.pixels])[None]
 
 
 class DarkPrediction(Operator):
@@ -103,11 +127,11 @@ class DarkPrediction(Operator):
         rows = []
         for _, slopes in blur.transfer_slopes():
             changes = []
-            for spectrum, pixels in zip(spectra, self._model.pixels, strict=True):
-                change = grid.image(slopes * spectrum)
+            for pixels in self._model.pixels:
+                change = slopes * spectra[pixels.frame]
                 if not blur.inverts_exactly:  # light that has left the frame must not come back
-                    change = blur.invert(change, refinements=0)
-                changes.append(change.flatten(1).index_select(1, pixels))
+                    change = grid.spectrum(grid.image(change)).mul_(blur.inverse)
+                changes.append(pixels.from_rows(grid.image_rows(change, pixels.rows)))
             growth = (slopes * noise_slope).sum((-2, -1)).real
             rows.append(torch.cat(changes, 1) - growth[:, None] * self._dark_scene)
         if blur.offset is not None:

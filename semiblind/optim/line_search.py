@@ -58,7 +58,7 @@ class SearchPath:
     def finish(self, threshold: float) -> tuple[Point, float]:
         """The full step, too small to test, unless it is worse by more than `threshold`."""
         start = self._system.point
-        trial = self._corrected(self._trial(start.y + self._dy, self._full[0]), threshold / 8)
+        trial = self._corrected(self._trial(start.y + self._dy, self._full[0]), threshold / 2)
         return (trial, 1.0) if trial.objective <= start.objective + threshold else (start, 0.0)
 
     def _move_z(self, size: float) -> tuple[Tensor, float]:

@@ -17,7 +17,7 @@ from semiblind.imaging.model import BlurModel
 from semiblind.imaging.parameters import Parameters
 from semiblind.imaging.penalty import GradientPenalty, cross_validate
 from semiblind.imaging.pixels import find_spikes, inpaint
-from semiblind.imaging.start import DarkModel
+from semiblind.imaging.start import DarkModel, DarkPixels
 from semiblind.optim import Box, MixedStep, NewtonSystem, Options, Point, Problem, host, minimize
 from tests.imaging.reference import BOUNDARIES, gaussian, l1, observe
 from tests.optim.small import LOSSES
@@ -64,7 +64,7 @@ def test_the_mixed_step_stays_on_the_device(fake_cuda, boundary, loss, sharp):
         products, solutions, _ = step.eliminate(system)
         dz = step.substitute(system, y, solutions)
         gradient = operator.gradient(z, z)
-        pixels = [torch.arange(7, device="cuda")] * 2
+        pixels = [DarkPixels(1, *(torch.arange(7, device="cuda"),) * 2)]
         dark_jacobian = DarkModel(model, z, pixels)(y).jacobian(z)
     assert {x.device.type for x in (products, dz, gradient, dark_jacobian)} == {"cuda"}
     assert (products.dtype, dz.dtype) == (torch.float64, torch.float32)
