@@ -1,13 +1,15 @@
 """A simulated transit with a known truth, for the demo, the docs and for trying things out."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from semiblind._arrays import as_number
+from semiblind._arrays import as_number, as_tensor
+from semiblind._errors import InputError
 from semiblind.imaging.convolution import Convolution
 from semiblind.imaging.grid import Boundary, natural_support
 from semiblind.imaging.power_law import PowerLawPSF
@@ -38,6 +40,7 @@ def simulate_transit(
     noise: float = 0.0,
     boundary: Boundary = "zero",
     seed: int = 0,
+    scene: Any = None,
 ) -> Transit:
     """A moon crosses a Sun with a bright limb and active regions, behind a power-law PSF.
 
@@ -47,6 +50,7 @@ def simulate_transit(
         noise: The standard deviation of Gaussian noise. The quiet Sun is about 100.
         boundary: How the scene goes on past the edge.
         seed: Chooses the Sun and the noise.
+        scene: An image to use in place of the Sun. It is resampled to `size` on each side.
 
     Example:
         >>> simulate_transit(64, frames=2, noise=0.1)
@@ -61,9 +65,19 @@ def simulate_transit(
     y, x = (np.indices((size, size)) + 0.5) / size
     path = np.linspace((0.3, 0.66), (0.72, 0.4), count)
     dark = np.stack([np.hypot(x - left, y - top) < _MOON for left, top in path])
-    scene = _sun(x - 0.5, y - 0.5, rng) * ~dark
+    scene = (_sun(x - 0.5, y - 0.5, rng) if scene is None else _resampled(scene, size)) * ~dark
     blurred = Convolution(psf)(torch.from_numpy(scene)).numpy()
     return Transit(blurred + rng.normal(0, noise, scene.shape), dark, scene, psf)
+
+
+def _resampled(scene: Any, size: int) -> NDArray[np.float64]:
+    image = as_tensor(scene, "scene", torch.float64, "cpu").detach()
+    if image.ndim != 2 or not image.isfinite().all():
+        raise InputError(f"scene has shape {tuple(image.shape)}; give one image, free of NaN.")
+    mode = "area" if min(image.shape) >= size else "bilinear"
+    return torch.nn.functional.interpolate(image[None, None].clamp(min=0), size, mode=mode)[
+        0, 0
+    ].numpy()
 
 
 def _sun(

@@ -1,0 +1,84 @@
+"""What the imaging benchmarks share: the device, the clock, and the cases."""
+
+import resource
+import statistics
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from multiprocessing import get_context
+from pathlib import Path
+from typing import Any
+
+import psutil
+import torch
+
+from semiblind import simulate_transit
+from semiblind.imaging.simulate import Transit
+from semiblind.io import read_image
+
+NOISE = 0.003  # of the mean brightness
+
+
+def make_transit(
+    scene: Path | None, size: int, boundary: str, *, noisy: bool = False, **more: int
+) -> Transit:
+    """A transit across the image in a file, or across the simulated Sun."""
+    options = {"boundary": boundary, "scene": scene and read_image(scene).data, **more}
+    transit = simulate_transit(size, **options)
+    return (
+        simulate_transit(size, noise=NOISE * transit.frames.mean(), **options) if noisy else transit
+    )
+
+
+@dataclass(frozen=True)
+class Bench:
+    """Where to run, and on what scene."""
+
+    device: str
+    scene: Path | None
+
+    def tensor(self, array: Any) -> torch.Tensor:
+        """In float32, on the device."""
+        return torch.as_tensor(array).float().to(self.device)
+
+    def seconds(self, job: Callable[[], Any]) -> tuple[float, Any]:
+        """The time of one run, until the device has finished it, and its result."""
+        backend = getattr(torch, torch.device(self.device).type)
+        backend.synchronize()
+        began = time.perf_counter()
+        result = job()
+        backend.synchronize()
+        return time.perf_counter() - began, result
+
+    def fft_seconds(self, size: int) -> float:
+        """The time of one bare real FFT of a frame: the mean of both ways."""
+        frame = torch.rand(size, size, device=self.device)
+
+        def there_and_back() -> None:
+            torch.fft.irfft2(torch.fft.rfft2(frame), frame.shape)
+
+        return (
+            statistics.median(self.seconds(there_and_back)[0] for _ in range(3 + 2**23 // size**2))
+            / 2
+        )
+
+    def measure(self, job: Callable[[], Any], size: int, runs: int) -> tuple[float, float, Any]:
+        """The median seconds and FFT times after a warm-up, with the FFT timed between the runs."""
+        result = job()
+        samples = [(self.fft_seconds(size), self.seconds(job)[0]) for _ in range(runs)]
+        in_ffts = statistics.median(seconds / fft for fft, seconds in samples)
+        return statistics.median(seconds for _, seconds in samples), in_ffts, result
+
+    def peak_gigabytes(self, before: int) -> float:
+        """The most memory that this process has held beyond `before` bytes, or that CUDA has."""
+        if torch.device(self.device).type == "cuda":
+            return torch.cuda.max_memory_allocated(self.device) / 1e9
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if psutil.MACOS else 1024)
+        return (peak - before) / 1e9
+
+
+def in_a_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Run it where no earlier job has raised the peak memory."""
+    with ProcessPoolExecutor(1, get_context("forkserver")) as pool:
+        return pool.submit(function, *arguments).result()
