@@ -6,7 +6,7 @@ import psutil
 import torch
 from counting import FFTCount
 from reporting import markdown_table
-from solar_problem import SolarProblem, Trace, l1_error
+from solar_problem import SolarProblem, l1_error
 from timing import Bench, in_a_new_process, make_transit
 
 from semiblind import estimate_psf
@@ -42,6 +42,7 @@ def rivals(bench: Bench) -> str:
     """Other solvers of the same problem, each at the best of several settings."""
     transit = make_transit(bench.scene, SIZE, "periodic")
     solar = SolarProblem(transit, torch.float32, bench.device)
+    in_double = SolarProblem(transit, torch.float64)  # its line search fails in float32
     newton = partial(solar.newton, 1e-5, TIME_LIMIT)
     scaled, plain = (
         Options(max_iterations=999, damping=Damping(rule=r)) for r in ("scaled", "identity")
@@ -53,7 +54,7 @@ def rivals(bench: Bench) -> str:
             for options, scale, most in ((plain, 1e5, 40), (plain, None, 200), (scaled, None, 200))
         ],
         "SciPy's L-BFGS-B": [
-            partial(solar.lbfgsb, 1e-2, TIME_LIMIT, scale) for scale in (30, 100, 300)
+            partial(in_double.lbfgsb, 1e-2, TIME_LIMIT, scale) for scale in (30, 100, 300)
         ],
     }
     job = partial(estimate_psf, bench.tensor(transit.frames), transit.dark, boundary="periodic")
@@ -62,7 +63,7 @@ def rivals(bench: Bench) -> str:
         job()
     results = [("`estimate_psf`", l1_error(fit.psf, transit.psf), ours, ffts.count)]
     for name, settings in candidates.items():
-        trace, best = min(((run(), run) for run in settings), key=lambda pair: _rank(pair[0]))
+        trace, best = min(((run(), run) for run in settings), key=lambda pair: pair[0].rank)
         with FFTCount(SIZE**2) as ffts:
             counted = best()
         count = ffts.count * len(trace.error) / len(counted.error)  # counting slows a timed run
@@ -73,11 +74,6 @@ def rivals(bench: Bench) -> str:
         for name, error, seconds, count in results
     )
     return markdown_table(("Solver", "L1 reached", "Seconds", "FFTs", "Time / first row"), rows)
-
-
-def _rank(trace: Trace) -> tuple[float, float]:
-    """Those that finish go by their time, and the rest by their error."""
-    return (1, trace.error[-1]) if trace.seconds[-1] > TIME_LIMIT else (0, trace.seconds[-1])
 
 
 def _blind_richardson_lucy(bench: Bench, solar: SolarProblem) -> tuple[float, float, float]:

@@ -27,13 +27,15 @@ def l1_error(psf: PSF, truth: PSF) -> float:
 class Trace:
     """The progress of one solver, without the time that watching it takes."""
 
+    goal: float
     seconds: list[float] = field(default_factory=list)
     objective: list[float] = field(default_factory=list)
     error: list[float] = field(default_factory=list)
 
-    def reached(self, error: float) -> int | None:
-        """The first iteration at which the PSF's L1 error was this small."""
-        return next((k for k, value in enumerate(self.error) if value <= error), None)
+    @property
+    def rank(self) -> tuple[float, float]:
+        """Those that reach the goal go by their time, and the rest by their error."""
+        return max(self.error[-1], self.goal), self.seconds[-1]
 
 
 class SolarProblem:
@@ -101,7 +103,7 @@ class SolarProblem:
         return trace
 
     def _watch(self, goal: float, seconds: float) -> tuple[Trace, Callable[..., None]]:
-        trace, began = Trace(), time.perf_counter()
+        trace, began = Trace(goal), time.perf_counter()
 
         @torch.no_grad()
         def record(objective: float, y: object) -> None:

@@ -9,8 +9,18 @@ import numpy as np
 import pytest
 import torch
 
+from semiblind import simulate_transit
 from semiblind.decays.simulate import RATES, simulate_decays
-from semiblind.optim import BlockQRStep, DenseStep, NewtonAdjustment, PoissonLoss, minimize
+from semiblind.optim import (
+    BlockQRStep,
+    DenseStep,
+    FullCGStep,
+    MixedStep,
+    NewtonAdjustment,
+    Options,
+    PoissonLoss,
+    minimize,
+)
 
 ROOT = Path(__file__).parent.parent
 
@@ -70,3 +80,15 @@ def test_the_poisson_loss_finds_the_rates_better_than_weighted_least_squares(scr
     summary = script("experiment_decays").accuracy({"curves": 100, "samples": 1000}, instances=5)
     poisson, weighted = (np.abs(np.log(median / RATES)) for median, _ in summary.values())
     assert poisson.max() < weighted.max() / 2
+
+
+def test_the_mixed_step_needs_fewer_iterations_than_full_cg_on_the_solar_problem(script):
+    settings = tomllib.loads((ROOT / "configs/experiments/solar.toml").read_text(encoding="utf-8"))
+    solar = script("solar_problem").SolarProblem(
+        simulate_transit(48, boundary="periodic"), torch.float64
+    )
+    mixed, full = (
+        solar.newton(settings["accuracy"], np.inf, Options(max_iterations=20), step=step)
+        for step in (MixedStep(), FullCGStep())
+    )
+    assert mixed.error[-1] < settings["accuracy"] < full.error[-1]

@@ -1,8 +1,7 @@
-"""Removing a known PSF from images, in batches that fit the device."""
+"""Removing a known PSF from images."""
 
 import math
 import warnings
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -17,22 +16,20 @@ from semiblind._arrays import (
     DType,
     as_array,
     as_number,
-    as_tensor,
     choose_device,
     choose_dtype,
     like,
 )
 from semiblind._errors import InputError, SemiblindWarning
 from semiblind._limits import check_pixels
-from semiblind._memory import budget, parse_size
-from semiblind.imaging.batching import plan_deconvolution
+from semiblind._memory import parse_size
 from semiblind.imaging.blur import Blur
 from semiblind.imaging.convolution import choose_boundary
 from semiblind.imaging.grid import Boundary, Grid
 from semiblind.imaging.lazy import deconvolve_lazily, is_dask_array
-from semiblind.imaging.pixels import find_spikes
-from semiblind.imaging.restore import Restored, Restorer
+from semiblind.imaging.restore import Restorer
 from semiblind.imaging.sensor import LossName, Sensor
+from semiblind.imaging.stacks import solve_in_batches
 from semiblind.imaging.tabulated import as_psf
 
 
@@ -161,12 +158,12 @@ class Deconvolver:
         strengths, converged = np.zeros(len(stack)), True
         notes: dict[str, None] = {}
         with torch.set_grad_enabled(is_tensor and torch.is_grad_enabled()):
-            restorer = self._restorer(shape, dtype, device)
-            maps = [
-                None if m is None else m.reshape(stack.shape)
-                for m in self._sensor.maps(images.shape, dtype, home)
-            ]
-            for rows, restored, remarks in self._batches(restorer, stack, maps):
+            settings = self._sensor, self._strength, self._tolerance, self._max_iterations
+            restorer = Restorer(self._blur(shape, dtype, device), *settings)
+            bias, valid = self._sensor.maps(images.shape, self.ndim, dtype, home)
+            for rows, restored, remarks in solve_in_batches(
+                restorer, stack, bias, valid, self._memory
+            ):
                 output[rows] = restored.images
                 strengths[rows] = restored.strength.cpu().numpy()
                 converged &= restored.converged
@@ -190,60 +187,18 @@ class Deconvolver:
         check_pixels(shape[-self.ndim :], "An image")
         return tuple(shape[-self.ndim :])
 
-    def _restorer(
-        self, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device
-    ) -> Restorer:
+    def _blur(self, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Blur:
+        """The last call's operator if nothing has changed, and if autograd needs no new one."""
         tensors = [*self.psf.parameters(), *self.psf.buffers()]
-        tracked = torch.is_grad_enabled() and any(t.requires_grad for t in tensors)
+        tracked = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
         key = (shape, dtype, device, [parameter.tolist() for parameter in self.psf.parameters()])
-        cache = self._cache
-        if tracked or cache is None or cache[0] != key:
-            grid = Grid(shape, self.psf.support, self.boundary)
-            transfer = grid.transfer(self.psf().to(dtype).to(device))
-            blur = Blur(grid, transfer, mirrored=self.psf._is_mirrored)
-            cache = key, blur
-            self._cache = (
-                None if any(b.requires_grad for b in self.psf.buffers()) or tracked else cache
-            )
-        return Restorer(
-            cache[1], self._sensor, self._strength, self._tolerance, self._max_iterations
-        )
-
-    def _batches(
-        self, restorer: Restorer, stack: Array, maps: list[Tensor | None]
-    ) -> Iterator[tuple[slice, Restored, tuple[str, ...]]]:
-        """Solve the stack piece by piece. Running out of memory halves the pieces."""
-        blur, start = restorer.blur, 0
-        size = plan_deconvolution(blur.grid, blur.power, budget(self._memory, blur.power.device))
-        while start < len(stack):
-            rows = slice(start, start + size)
-            try:
-                solved = self._solve_batch(
-                    restorer, stack[rows], *(m if m is None else m[rows] for m in maps)
-                )
-            except (torch.OutOfMemoryError, MemoryError, RuntimeError) as error:
-                if not _is_out_of_memory(error):
-                    raise
-                if (size := min(size, len(stack) - start) // 2) == 0:
-                    raise InputError(
-                        f"One image of shape {blur.grid.shape} does not fit in the memory of "
-                        f"{blur.power.device}; use float32, another device, or smaller images."
-                    ) from error
-                continue
-            yield rows, *solved
-            start = rows.stop
-
-    def _solve_batch(
-        self, restorer: Restorer, images: Array, bias: Tensor | None, valid: Tensor | None
-    ) -> tuple[Restored, tuple[str, ...]]:
-        dtype, device = restorer.blur.power.dtype, restorer.blur.power.device
-        frames = as_tensor(images, "images", dtype, device)
-        bias, valid = (m if m is None else m.to(device) for m in (bias, valid))
-        observed = self._sensor.observe(frames, bias, valid, shared_unit=False)
-        if self._sensor.despike:
-            observed = observed.without(find_spikes(observed.data.detach()))
-        restored = restorer.solve(observed)
-        return restored._replace(images=observed.restore(restored.images)), observed.warnings
+        if not tracked and (cache := self._cache) is not None and cache[0] == key:
+            return cache[1]
+        grid = Grid(shape, self.psf.support, self.boundary)
+        transfer = grid.transfer(self.psf().to(dtype).to(device))
+        blur = Blur(grid, transfer, mirrored=self.psf._is_mirrored)
+        self._cache = None if tracked else (key, blur)
+        return blur
 
 
 def deconvolve(images: Any, psf: Any, **options: Any) -> Any:
@@ -281,12 +236,4 @@ def _strength_note(strengths: NDArray[np.float64]) -> str:
         f"This kernel does not invert safely, so the result is regularised, at a strength of "
         f"{low if low == high else f'{low} to {high}'} chosen from the data. Set regularization "
         f"to choose it yourself."
-    )
-
-
-def _is_out_of_memory(error: Exception) -> bool:
-    """CUDA has an exception for it, but MPS and the CPU only have words."""
-    words = ("out of memory", "can't allocate memory", "CUFFT_ALLOC_FAILED")
-    return isinstance(error, torch.OutOfMemoryError | MemoryError) or any(
-        word in str(error) for word in words
     )

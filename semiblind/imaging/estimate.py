@@ -16,18 +16,19 @@ from semiblind._arrays import (
     as_tensor,
     choose_device,
     choose_dtype,
-    like,
 )
 from semiblind._errors import InputError, check_choice
 from semiblind._limits import check_pixels
 from semiblind._memory import budget
-from semiblind.imaging import diagnostics
+from semiblind.imaging.assemble import assemble_fit
 from semiblind.imaging.batching import plan_estimation
 from semiblind.imaging.dark import bounding_box, check_dark, held_out_half, infer_boundary
+from semiblind.imaging.diagnostics import unexplained_share
 from semiblind.imaging.fit import PSFFit
 from semiblind.imaging.grid import BOUNDARIES, Boundary, Grid, natural_support
 from semiblind.imaging.model import BlurModel
-from semiblind.imaging.occulted import OccultedFrames, Solution
+from semiblind.imaging.objective import Objective
+from semiblind.imaging.occulted import OccultedFrames
 from semiblind.imaging.occulters import find_occulters
 from semiblind.imaging.parameters import Parameters
 from semiblind.imaging.pixels import find_spikes
@@ -125,11 +126,9 @@ def estimate_psf(
     grid = Grid(shape, parameters.psf.support, boundary, whole_period=True)
     plan = plan_estimation(grid, observed.data, len(parameters.names), budget(memory, device))
     occulted = OccultedFrames(
-        observed,
-        sensor,
+        Objective(observed, sensor, parameters, as_number(smoothness, "smoothness", minimum=0)),
         BlurModel(parameters, grid, observed.data, plan.batch, plan.keep),
         strict=strict,
-        smoothness=as_number(smoothness, "smoothness", minimum=0),
         max_iterations=int(as_number(max_iterations, "max_iterations", minimum=1)),
     )
     with torch.no_grad():
@@ -139,7 +138,7 @@ def estimate_psf(
                 f"{len(parameters.names)} parameters; enlarge it, add frames, or freeze parameters."
             )
         unexplained = _self_check(occulted, dark) if self_check else None
-        return _assemble(occulted, occulted.solve(dark, callback), dark, unexplained, frames)
+        return assemble_fit(occulted, occulted.solve(dark, callback), dark, unexplained, frames)
 
 
 @torch.no_grad()
@@ -152,9 +151,8 @@ def _observe(
         raise InputError(f"frames has shape {shape}; give images of 4 × 4 or more, (..., H, W).")
     check_pixels(shape[-2:], "A frame")
     stack = (-1, *shape[-2:])
-    maps = (m if m is None else m.reshape(stack) for m in sensor.maps(shape, dtype, device))
     raw = as_tensor(frames, "frames", dtype, device).detach().reshape(stack)
-    observed = sensor.observe(raw, *maps, shared_unit=True)
+    observed = sensor.observe(raw, *sensor.maps(shape, 2, dtype, device), shared_unit=True)
     if observed.missing is not None and observed.missing.all():
         raise InputError("Every pixel of the frames is NaN, saturated or not valid.")
     if isinstance(dark, str):
@@ -185,63 +183,4 @@ def _self_check(occulted: OccultedFrames, dark: Tensor) -> float | None:
     half = held_out_half(dark)
     if not (occulted.can_fit(dark & ~half) and occulted.can_fit(half)):
         return None
-    return diagnostics.unexplained_share(
-        occulted.solve(dark & ~half), half & occulted.usable(dark), dark
-    )
-
-
-def _assemble(
-    occulted: OccultedFrames,
-    solution: Solution,
-    dark: Tensor,
-    unexplained: float | None,
-    frames: Any,
-) -> PSFFit:
-    observed, sensor, model = occulted.observed, occulted.sensor, occulted.model
-    result, parameters, scale = solution.result, model.parameters, float(observed.scale)
-    residuals = diagnostics.measure_residuals(solution, sensor.noise and sensor.noise / scale)
-    covariance = diagnostics.parameter_covariance(solution, parameters, residuals.variance)
-    errors = covariance.diagonal().sqrt()
-    psf = parameters.fitted(result.y, covariance)
-    psf.boundary = model.grid.boundary
-
-    stderr, profile, offset = psf.stderr, psf.profile(), 0.0
-    warnings = [
-        *observed.warnings,
-        *diagnostics.bound_warnings(parameters, result.y, errors),
-        *diagnostics.radius_warnings(psf, profile, dark),
-        *diagnostics.overcorrection_warnings(result.z, dark),
-        *diagnostics.misfit_warnings(residuals, unexplained),
-    ]
-    if parameters.has_offset:
-        offset, stderr["offset"] = scale * float(result.y[-1]), scale * float(errors[-1])
-        warnings += diagnostics.offset_warnings(offset, stderr["offset"], scale * residuals.level)
-    else:
-        warnings += diagnostics.flat_wing_warnings(psf, profile)
-
-    images, finished = occulted.images(solution, dark)
-    if not finished:
-        warnings.append("The corrected frames stopped short of their tolerance; try float64.")
-
-    def export(values: Tensor) -> Any:
-        return like(values.reshape(frames.shape), frames)
-
-    return PSFFit(
-        psf=psf,
-        images=export(observed.restore(images)),
-        frames=export(observed.restore(observed.data)),
-        dark=export(dark.clone()),
-        residuals=export(
-            torch.where(solution.used, (observed.data - result.mean) * scale, torch.nan)
-        ),
-        boundary=model.grid.boundary,
-        offset=offset,
-        noise=scale * residuals.rms,
-        stderr=stderr,
-        unexplained=unexplained,
-        warnings=warnings,
-        converged=result.converged,
-        message=result.message,
-        history=result.history,
-        start_history=solution.start_history,
-    )
+    return unexplained_share(occulted.solve(dark & ~half), half & occulted.usable(dark), dark)

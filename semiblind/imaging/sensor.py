@@ -100,15 +100,16 @@ class Sensor:
             raise InputError("noise does not apply to the Poisson loss; give gain and read_noise.")
 
     def maps(
-        self, shape: Sequence[int], dtype: torch.dtype, device: torch.device
+        self, shape: Sequence[int], ndim: int, dtype: torch.dtype, device: torch.device
     ) -> tuple[Tensor | None, Tensor | None]:
-        """The bias and the validity mask, checked and broadcast to the shape of the frames."""
+        """The bias and the validity mask, for frames of `shape`, as stacks of `ndim`-D images."""
         bias = valid = None
+        stack = (-1, *shape[-ndim:])
         if self.bias is not None:
             bias = as_tensor(self.bias, "bias", dtype, device)
-            bias = broadcast(bias, "bias", shape, match=2 if bias.numel() > 1 else 0)
+            bias = broadcast(bias, "bias", shape, match=2 if bias.numel() > 1 else 0).reshape(stack)
         if self.valid is not None:
-            valid = as_mask(self.valid, "valid", shape, device)
+            valid = as_mask(self.valid, "valid", shape, device).reshape(stack)
             if not valid.any():
                 raise InputError("valid is empty; it must be True or nonzero on the good pixels.")
         return bias, valid

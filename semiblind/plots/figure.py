@@ -10,7 +10,7 @@ class _NotebookFigure(Figure):
 
     def _repr_png_(self) -> bytes:
         buffer = BytesIO()
-        self.savefig(buffer, format="png")
+        self.savefig(buffer, format="png", dpi=80)
         return buffer.getvalue()
 
 

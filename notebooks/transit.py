@@ -1,0 +1,74 @@
+# ---
+# jupyter:
+#   kernelspec:
+#     display_name: Python 3
+#     language: python
+#     name: python3
+# ---
+
+# %% [markdown]
+# # A PSF from a transit
+#
+# The Moon gives off no light of its own, so whatever a telescope records on its disk is stray
+# light. Here are three simulated frames, and the pixels that we know to be black.
+
+# %%
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.colors import LogNorm
+from scipy.ndimage import binary_erosion
+
+import semiblind
+
+transit = semiblind.simulate_transit(192, noise=0.05, boundary="periodic")
+
+figure, panels = plt.subplots(1, 3, figsize=(12, 3.7), layout="constrained")
+for axes, frame, dark in zip(panels, transit.frames, transit.dark, strict=True):
+    image = axes.imshow(frame, norm=LogNorm(0.5, 800), cmap="inferno")
+    axes.contour(dark, [0.5], colors="cyan", linewidths=0.7)
+    axes.set(xlabel="x (pixels)", ylabel="y (pixels)")
+figure.colorbar(image, ax=panels, label="Brightness")
+plt.show()
+
+# %% [markdown]
+# One call finds the PSF and the clean frames together. The self-check fits again on half of each
+# Moon, and tests what that predicts for the other half. Real frames need no `boundary`.
+
+# %%
+fit = semiblind.estimate_psf(transit.frames, transit.dark, boundary="periodic", self_check=True)
+fit
+
+# %% [markdown]
+# In a good fit the residuals look like noise, the bands are thin, and there are no warnings.
+
+# %%
+fit.plot()
+
+# %% [markdown]
+# ## When the picture looks good and the PSF is not
+#
+# Take one noisier frame, and keep the mask five pixels clear of the Moon's edge. The Moon still
+# comes out black. But no dark pixel is now near a lit one, so nothing measures the inner wings, and
+# the core's share `alpha` is a guess. The band and the warnings say so.
+
+# %%
+noisy = np.random.default_rng(1).normal(transit.frames[1], 0.5)
+timid = binary_erosion(transit.dark[1], iterations=5)
+poor = semiblind.estimate_psf(noisy, timid, boundary="periodic")
+poor.plot()
+
+# %% [markdown]
+# Both fits are honest about it: each 95% band holds the truth nearly everywhere.
+
+# %%
+truth = transit.psf.enclosed_energy()
+figure, axes = plt.subplots(figsize=(7, 3.8), layout="constrained")
+for result, label in ((poor, "One noisy frame, wide margin"), (fit, "Three frames, exact masks")):
+    curve = result.psf.enclosed_energy()
+    error, half = curve.value - truth.value, 1.96 * curve.stderr
+    axes.plot(curve.radius, error, label=label)
+    axes.fill_between(curve.radius, error - half, error + half, alpha=0.25)
+axes.axhline(0, color="black", linewidth=0.8)
+axes.set(xscale="log", xlabel="Radius (pixels)", ylabel="Enclosed energy − truth")
+axes.legend()
+plt.show()

@@ -1,0 +1,69 @@
+"""From the solver's solution, in its own units, to a `PSFFit` in the user's."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from semiblind._arrays import like
+from semiblind.imaging import diagnostics
+from semiblind.imaging.fit import PSFFit
+from semiblind.imaging.occulted import OccultedFrames, Solution
+
+
+def assemble_fit(
+    occulted: OccultedFrames,
+    solution: Solution,
+    dark: Tensor,
+    unexplained: float | None,
+    frames: Any,
+) -> PSFFit:
+    """The result for the user's `frames`, with its errors and warnings."""
+    observed, sensor, model = occulted.objective.observed, occulted.objective.sensor, occulted.model
+    result, parameters, scale = solution.result, model.parameters, float(observed.scale)
+    residuals = diagnostics.measure_residuals(solution, sensor.noise and sensor.noise / scale)
+    covariance = diagnostics.parameter_covariance(solution, parameters, residuals.variance)
+    errors = covariance.diagonal().sqrt()
+    psf = parameters.fitted(result.y, covariance)
+    psf.boundary = model.grid.boundary
+
+    stderr, profile, offset = psf.stderr, psf.profile(), 0.0
+    warnings = [
+        *observed.warnings,
+        *diagnostics.bound_warnings(parameters, result.y, errors),
+        *diagnostics.radius_warnings(psf, profile, dark),
+        *diagnostics.overcorrection_warnings(result.z, dark),
+        *diagnostics.misfit_warnings(residuals, unexplained),
+    ]
+    if parameters.has_offset:
+        offset, stderr["offset"] = scale * float(result.y[-1]), scale * float(errors[-1])
+        warnings += diagnostics.offset_warnings(offset, stderr["offset"], scale * residuals.level)
+    else:
+        warnings += diagnostics.flat_wing_warnings(psf, profile)
+
+    images, finished = occulted.images(solution, dark)
+    if not finished:
+        warnings.append("The corrected frames stopped short of their tolerance; try float64.")
+
+    def export(values: Tensor) -> Any:
+        return like(values.reshape(frames.shape), frames)
+
+    return PSFFit(
+        psf=psf,
+        images=export(observed.restore(images)),
+        frames=export(observed.restore(observed.data)),
+        dark=export(dark.clone()),
+        residuals=export(
+            torch.where(solution.used, (observed.data - result.mean) * scale, torch.nan)
+        ),
+        boundary=model.grid.boundary,
+        offset=offset,
+        noise=scale * residuals.rms,
+        stderr=stderr,
+        unexplained=unexplained,
+        warnings=warnings,
+        converged=result.converged,
+        message=result.message,
+        history=result.history,
+        start_history=solution.start_history,
+    )

@@ -1,0 +1,43 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+from semiblind import InputError, estimate_psf
+from semiblind.imaging.tabulated import as_psf
+from semiblind.plots.report import plot_report
+from tests.imaging.reference import gaussian, observe
+
+
+@pytest.fixture(scope="module")
+def fit():
+    case = observe(noise=0.02)
+    case.frames[1, 0, 0] = np.nan
+    return estimate_psf(torch.tensor(case.frames), case.dark, boundary="periodic")
+
+
+def test_before_and_after_share_a_scale_and_every_axis_has_a_label(fit):
+    panels = [axes for axes in fit.plot(frame=1).axes if axes.get_title()]
+    before, after = (axes.images[0] for axes in panels[:2])
+    assert before.norm is after.norm
+    np.testing.assert_allclose(after.get_array().filled(np.nan), fit.images[1], rtol=1e-6)
+    assert len(panels) == 6
+    assert all(axes.get_xlabel() and axes.get_ylabel() for axes in panels)
+
+
+def test_a_users_text_stays_text(fit):
+    marked = replace(fit, warnings=[r"<b>$\broken$</b>"])
+    assert plot_report(marked, unit=r"$\broken$")._repr_png_().startswith(b"\x89PNG")
+    assert "&lt;b&gt;" in marked._repr_html_()
+    assert "<b>" not in marked._repr_html_()
+
+
+def test_a_frame_that_is_not_there(fit):
+    with pytest.raises(InputError, match="3 frames"):
+        fit.plot(frame=3)
+
+
+@pytest.mark.parametrize("kernel", [np.ones((1, 1)), gaussian(1), gaussian(1, axes=3)])
+def test_any_kernel_can_be_drawn(kernel):
+    assert as_psf(kernel).plot()._repr_png_().startswith(b"\x89PNG")
