@@ -72,7 +72,7 @@ def test_the_model_flags_reach_the_fit(case):
     estimate(*flags.split(), "--no-self-check")
     psf = load_psf("fit/psf.json")
     assert (psf.alpha, len(psf.beta), psf.beta.min()) == (0.7, 3, pytest.approx(2.2))
-    assert psf.ellipticity.abs().max() < 0.02
+    assert psf.stderr["ellipticity"].all()
     assert json.loads(Path("fit/result.json").read_text())["stderr"]["offset"] > 0
 
 
