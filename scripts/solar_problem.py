@@ -48,7 +48,7 @@ class SolarProblem:
         self.truth = transit.psf
         data = torch.tensor(transit.frames / transit.frames.mean(), dtype=dtype, device=device)
         dark, shape = torch.tensor(transit.dark, device=device), transit.frames.shape[1:]
-        self.parameters = Parameters(None, shape, frozen=(), bounds={}, offset=False)
+        self.parameters = Parameters(None, shape, freeze=(), bounds={}, offset=False)
         self.model = BlurModel(self.parameters, Grid(shape, shape, "periodic"), data, batch=14)
         bounds = Box(0.0, torch.where(dark, 0.0, torch.inf))
         self.problem = Problem(self.model, data, y_bounds=self.parameters.bounds, z_bounds=bounds)

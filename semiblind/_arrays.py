@@ -17,6 +17,7 @@ Device: TypeAlias = torch.device | str | None
 DType: TypeAlias = torch.dtype | np.dtype[Any] | type | str | None
 
 _FLOATS = {"float32": torch.float32, "float64": torch.float64}
+_MOST_LABELS = 63  # in a mask, whole numbers up to here count objects; larger ones are grays
 
 
 def as_array(values: Any, name: str) -> Array:
@@ -46,7 +47,9 @@ def as_tensor(values: Any, name: str, dtype: torch.dtype, device: Device) -> Ten
     """Convert an array of any real dtype, byte order or stride. The result may share its memory."""
     array = as_array(values, name)
     if isinstance(array, Tensor):
-        return array.as_subclass(Tensor).to(dtype=dtype).to(device)
+        tensor = array.as_subclass(Tensor)
+        # MPS has no float64, so widen after a move and narrow before it.
+        return tensor.to(device).double() if dtype == torch.float64 else tensor.to(dtype).to(device)
     native = np.float64 if dtype == torch.float64 else np.float32
     with warnings.catch_warnings():
         # Read-only input is fine, as nothing in the package writes to its input.
@@ -58,12 +61,17 @@ def as_tensor(values: Any, name: str, dtype: torch.dtype, device: Device) -> Ten
 
 
 def as_mask(values: Any, name: str, shape: Sequence[int], device: Device) -> Tensor:
-    """Convert a mask (bool, 0/1, 0/255 or antialiased) and broadcast it to `shape`."""
+    """Convert a mask (bool, labels, 0/255 or antialiased) and broadcast it to `shape`."""
     levels = as_tensor(values, name, torch.float32, device)
     if not levels.isfinite().all() or (levels < 0).any():
         raise InputError(f"{name} has negative or non-finite values; give a mask of 0 and 1.")
-    mask = broadcast(levels, name, shape, match=2)
-    return mask > levels.max() / 2
+    return broadcast(levels, name, shape, match=2) > mask_threshold(levels)
+
+
+def mask_threshold(levels: Array) -> float:
+    """The value above which a pixel is inside: zero for labels, and else half of the largest."""
+    top = float(levels.max())
+    return 0 if top <= _MOST_LABELS and not (levels % 1).any() else top / 2
 
 
 def broadcast(values: Tensor, name: str, shape: Sequence[int], *, match: int = 0) -> Tensor:
@@ -103,15 +111,15 @@ def like(result: Tensor, original: Any) -> Array:
     return result.detach().cpu().numpy()
 
 
-def choose_device(device: Device, data: Any = None) -> torch.device:
-    """The device asked for, else that of `data` if it is a tensor, else the best available."""
+def choose_device(device: Device, data: Any = None, dtype: DType = None) -> torch.device:
+    """The device asked for, else that of `data` if it is a tensor, else the best for `dtype`."""
     if device is None or device == "auto":
         if isinstance(data, Tensor):
             return data.device
         if torch.cuda.is_available():
             return torch.device("cuda")
-        usable = torch.backends.mps.is_available() and not _is_double(data)
-        return torch.device("mps" if usable else "cpu")
+        single = choose_dtype(dtype, data, torch.device("cpu")) == torch.float32
+        return torch.device("mps" if single and torch.backends.mps.is_available() else "cpu")
     try:
         chosen = torch.device(device)
         torch.empty(0, device=chosen)

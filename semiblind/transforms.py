@@ -33,6 +33,10 @@ __all__ = ["Blur", "Deconvolve"]
 
 
 class _ImageTransform(v2.Transform):
+    def check_inputs(self, flat_inputs: list[Any]) -> None:
+        if not any(isinstance(item, Tensor | PIL.Image.Image) for item in flat_inputs):
+            raise InputError("The sample holds no tensor to transform; put v2.ToImage() first.")
+
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
         if isinstance(inpt, PIL.Image.Image):
             raise InputError("A PIL image cannot hold the result; put v2.ToImage() first.")

@@ -52,6 +52,15 @@ def test_they_work_in_a_data_loader_with_workers(rng):
     torch.testing.assert_close(torch.cat(list(batches)), images, atol=1e-4, rtol=0)
 
 
-def test_a_pil_image_is_refused():
+def test_a_loaded_state_takes_effect(rng):
+    image = torch.tensor(rng.random((1, 16, 20)))
+    first, second = (Deconvolve(power_law((9, 9), alpha)) for alpha in (0.9, 0.6))
+    first(image)
+    first.load_state_dict(second.state_dict())
+    assert torch.equal(first(image), second(image))
+
+
+@pytest.mark.parametrize("image", [PIL.Image.new("L", (8, 8)), np.ones((8, 8))])
+def test_an_image_that_is_no_tensor_is_refused(image):
     with pytest.raises(InputError, match="ToImage"):
-        Blur(PSF)(PIL.Image.new("L", (8, 8)))
+        Blur(PSF)(image)

@@ -42,8 +42,8 @@ def write_fit(folder: Path, fit: "PSFFit", extra: dict[str, Any], **report: Any)
     for path, kernel in ((kernel_tif, psf.kernel()), (kernel_fits, psf.kernel(shape))):
         write_image(path, kernel, pixel_size=psf.pixel_size, history="estimate: the PSF")
     write_image(dark, fit.dark, history="estimate: the dark mask")
-    fields = ("converged", "message", "warnings", "boundary", "offset", "noise", "unexplained")
-    summary = {name: getattr(fit, name) for name in (*fields, "stderr")}
+    fields = ("converged", "message", "warnings", "boundary", "offset", "residual_rms")
+    summary = {name: getattr(fit, name) for name in (*fields, "unexplained", "stderr")}
     write_json(
         result,
         {

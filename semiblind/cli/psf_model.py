@@ -6,6 +6,8 @@ from typing import Any
 
 from semiblind._errors import InputError
 
+_MOST_SEGMENTS = 100
+
 
 def add_model(parser: argparse.ArgumentParser) -> None:
     """Add the flags."""
@@ -17,7 +19,10 @@ def add_model(parser: argparse.ArgumentParser) -> None:
         "--beta",
         type=float,
         nargs="+",
-        help="the start for each exponent of the wings (default: twelve, all 2)",
+        help="the start for each exponent of the wings, or one for all (default: 2)",
+    )
+    group.add_argument(
+        "--segments", type=int, metavar="N", help="the number of exponents (default: 12)"
     )
     group.add_argument("--elliptical", action="store_true", help="fit elliptical wings")
     group.add_argument(
@@ -46,23 +51,35 @@ def add_model(parser: argparse.ArgumentParser) -> None:
 
 
 def model_keywords(args: argparse.Namespace) -> dict[str, Any]:
-    """The `psf`, `frozen` and `bounds` of `estimate_psf`."""
+    """The `psf`, `freeze` and `bounds` of `estimate_psf`."""
     from semiblind.imaging.power_law import PowerLawPSF
     from semiblind.io.kernel import read_psf
 
     start = {
         "alpha": args.alpha,
-        "beta": args.beta,
+        "beta": _exponents(args.beta, args.segments),
         "ellipticity": (0, 0) if args.elliptical else None,
         "core_width": args.core_width,
         "known_kernel": args.known_kernel and read_psf(args.known_kernel).kernel(),
     }
     frozen = [name.replace("-", "_") for name in args.freeze or ()]
     for name in ("alpha", "beta"):
-        if name in frozen and start[name] is None:
+        if name in frozen and getattr(args, name) is None:
             raise InputError(f"--freeze {name} needs the value to keep; give it with --{name}.")
     psf = PowerLawPSF(**{name: value for name, value in start.items() if value is not None})
-    return {"psf": psf, "frozen": frozen, "bounds": dict(args.bounds or ())}
+    return {"psf": psf, "freeze": frozen, "bounds": dict(args.bounds or ())}
+
+
+def _exponents(beta: list[float] | None, segments: int | None) -> list[float] | float:
+    beta = beta or [2.0]
+    if segments is None:
+        return beta if len(beta) > 1 else beta[0]
+    if not 1 <= segments <= _MOST_SEGMENTS or len(beta) not in (1, segments):
+        raise InputError(
+            f"--segments is {segments} and --beta has {len(beta)}; give 1 to {_MOST_SEGMENTS} "
+            f"segments, and one exponent for all or one for each."
+        )
+    return beta * (segments // len(beta))
 
 
 def _bounds(text: str) -> tuple[str, tuple[float, float]]:

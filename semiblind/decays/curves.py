@@ -46,8 +46,7 @@ class Curves:
                 f"at least one curve, with time along the last axis."
             )
         # Exponentials are too alike for float32, so a device without float64 is not chosen.
-        doubled = dtype is None and not isinstance(array, Tensor)
-        place = choose_device(device, times if doubled else array)
+        place = choose_device(device, array, dtype or "float64")
         default = "float32" if place.type == "mps" else "float64"
         values = as_tensor(array, "counts", choose_dtype(dtype or default, array, place), place)
         values, weights = weigh(values.detach(), weights, "counts")

@@ -27,7 +27,7 @@ def assemble_fit(
     psf = parameters.fitted(result.y, covariance)
     psf.boundary = model.grid.boundary
 
-    stderr, profile, offset = psf.stderr, psf.profile(), 0.0
+    stderr, profile, offset = psf.stderr, psf.profile(), scale * solution.offset
     warnings = [
         *observed.warnings,
         *diagnostics.bound_warnings(parameters, result.y, errors),
@@ -36,7 +36,7 @@ def assemble_fit(
         *diagnostics.misfit_warnings(residuals, unexplained),
     ]
     if parameters.has_offset:
-        offset, stderr["offset"] = scale * float(result.y[-1]), scale * float(errors[-1])
+        stderr["offset"] = scale * float(errors[-1])
         warnings += diagnostics.offset_warnings(offset, stderr["offset"], scale * residuals.level)
     else:
         warnings += diagnostics.flat_wing_warnings(psf, profile)
@@ -58,7 +58,7 @@ def assemble_fit(
         ),
         boundary=model.grid.boundary,
         offset=offset,
-        noise=scale * residuals.rms,
+        residual_rms=scale * residuals.rms,
         stderr=stderr,
         unexplained=unexplained,
         warnings=warnings,

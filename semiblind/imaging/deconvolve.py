@@ -126,7 +126,7 @@ class Deconvolver:
         self._max_iterations = int(as_number(max_iterations, "max_iterations", minimum=1))
         self._device, self._dtype = device, dtype
         self._memory = None if memory is None else parse_size(memory)
-        self._cache: tuple[object, Blur] | None = None
+        self._cache: tuple[object, Blur, list[Tensor]] | None = None
 
     @property
     def ndim(self) -> int:
@@ -149,7 +149,7 @@ class Deconvolver:
         """Deconvolve an array or tensor of shape (..., H, W), or (..., D, H, W) for volumes."""
         images = as_array(images, "images")
         shape = self._check_shape(images.shape)
-        device = choose_device(self._device, images)
+        device = choose_device(self._device, images, self._dtype)
         dtype = choose_dtype(self._dtype, images, device)
         is_tensor = isinstance(images, Tensor)
         home = images.device if isinstance(images, Tensor) else torch.device("cpu")
@@ -191,14 +191,27 @@ class Deconvolver:
         """The last call's operator if nothing has changed, and if autograd needs no new one."""
         tensors = [*self.psf.parameters(), *self.psf.buffers()]
         tracked = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
-        key = (shape, dtype, device, [parameter.tolist() for parameter in self.psf.parameters()])
+        key = (
+            shape,
+            dtype,
+            device,
+            self.boundary,
+            torch.is_inference_mode_enabled(),
+            self._state(),
+        )
         if not tracked and (cache := self._cache) is not None and cache[0] == key:
             return cache[1]
-        grid = Grid(shape, self.psf.support, self.boundary)
+        grid = Grid(shape, self.psf.support, choose_boundary(self.boundary, self.psf))
         transfer = grid.transfer(self.psf().to(dtype).to(device))
         blur = Blur(grid, transfer, mirrored=self.psf._is_mirrored)
-        self._cache = None if tracked else (key, blur)
+        # Holding the tensors keeps their ids from being used again.
+        self._cache = None if tracked else (key, blur, tensors)
         return blur
+
+    def _state(self) -> list[object]:
+        """What changes when the PSF does: its few parameters, and the versions of its kernels."""
+        kernels = [(id(b), 0 if b.is_inference() else b._version) for b in self.psf.buffers()]
+        return [*kernels, *(parameter.tolist() for parameter in self.psf.parameters())]
 
 
 def deconvolve(images: Any, psf: Any, **options: Any) -> Any:

@@ -12,6 +12,7 @@ from semiblind.imaging.grid import natural_support
 from semiblind.imaging.occulted import Solution
 from semiblind.imaging.parameters import Parameters
 from semiblind.imaging.pixels import noise_level
+from semiblind.imaging.power_law import PowerLawPSF
 from semiblind.imaging.profile import Curve, enclosed_energy
 from semiblind.imaging.psf import PSF
 from semiblind.imaging.residuals import dispersion, patchiness
@@ -28,7 +29,7 @@ class Residuals:
     """What the fit leaves in the dark region, in the data's units.
 
     Attributes:
-        level: The mean light there.
+        level: The mean light there, less a fitted offset.
         rms: The root mean square of the residuals.
         white: The part of that which changes from pixel to pixel.
         patchy: The root mean square of the mean over a patch, beyond what white noise explains.
@@ -55,7 +56,7 @@ def measure_residuals(solution: Solution, noise: float | None) -> Residuals:
     variance = dispersion(problem.loss, result.mean, data, used, len(result.y))
     structure = patchiness(residual, used)
     return Residuals(
-        level=float((problem.data * used).sum()) / count,
+        level=float((problem.data * used).sum()) / count - solution.offset,
         rms=rms,
         white=float(noise_level(residual, used)),
         patchy=structure.share * rms,
@@ -77,7 +78,8 @@ def unexplained_share(solution: Solution, held_out: Tensor, dark: Tensor) -> flo
     """The signed share of the light on `held_out` that a fit without those pixels misses."""
     result, data = solution.result, solution.problem.data
     predicted = solution.problem.model(result.y).predict(result.z * ~dark)
-    return float(((data - predicted) * held_out).sum() / (data * held_out).sum())
+    light = ((data - solution.offset) * held_out).sum().abs()
+    return float(((data - predicted) * held_out).sum() / light)
 
 
 def bound_warnings(parameters: Parameters, y: Tensor, stderr: Tensor) -> Iterator[str]:
@@ -88,7 +90,7 @@ def bound_warnings(parameters: Parameters, y: Tensor, stderr: Tensor) -> Iterato
         for name, value, low, high in zip(parameters.names, y, lower, upper, strict=True)
         if min(value - low, high - value) <= 1e-9 * (1 + abs(value))
     }
-    if "alpha" in parameters.names:
+    if isinstance(parameters.psf, PowerLawPSF) and "alpha" in parameters.names:
         index = parameters.names.index("alpha")
         if stuck.pop("alpha", None) is not None:
             yield (
@@ -150,8 +152,8 @@ def offset_warnings(offset: float, stderr: float, level: float) -> Iterator[str]
     if 2 * stderr > _UNEXPLAINED * abs(level):
         yield (
             f"The offset ({offset:.3g} ± {stderr:.2g}) and the wings cannot be told apart: both "
-            f"add smooth light to the dark region, which holds {level:.3g}. Subtract a measured "
-            f"bias, or add frames with the occulter elsewhere."
+            f"add smooth light to the dark region, where the wings add {level:.3g}. Subtract a "
+            f"measured bias, or add frames with the occulter elsewhere."
         )
 
 

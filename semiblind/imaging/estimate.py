@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
 from typing import Any, Literal
 
 import torch
@@ -42,7 +43,7 @@ def estimate_psf(
     *,
     psf: nn.Module | None = None,
     boundary: Boundary | Literal["auto"] = "auto",
-    frozen: Collection[str] = (),
+    freeze: Collection[str] | None = None,
     bounds: Mapping[str, tuple[Any, Any]] | None = None,
     offset: bool = False,
     smoothness: float = 1.0,
@@ -75,7 +76,7 @@ def estimate_psf(
             PSF at those offsets from its centre. It is not modified.
         boundary: How the scene goes on past the edge. "auto" is "zero" if the border is dark, and
             else "reflect".
-        frozen: The names of parameters that keep their starting values.
+        freeze: The names of parameters that keep their starting values.
         bounds: (lower, upper) by parameter name, in place of the model's own.
         offset: Also fit a constant that adds to every pixel.
         smoothness: The weight of the penalty on the differences between neighbouring exponents,
@@ -105,6 +106,8 @@ def estimate_psf(
         (0.72, 0.72)
     """
     check_choice("boundary", boundary, ("auto", *BOUNDARIES))
+    if offset not in (False, True):
+        raise InputError(f"offset is {offset!r}; give True to fit one, or a known one as bias.")
     sensor = Sensor(
         loss=loss,
         noise=noise,
@@ -116,13 +119,15 @@ def estimate_psf(
         despike=despike,
     )
     frames = as_array(frames, "frames")
-    device = choose_device(device, frames)
+    device = choose_device(device, frames, dtype)
     observed, dark = _observe(frames, dark, sensor, choose_dtype(dtype, frames, device), device)
     shape = observed.data.shape[1:]
     if boundary == "auto":
-        boundary = infer_boundary(observed.data)
+        # The light in the dark region is the most that an unknown offset can be.
+        floor = (observed.data * dark).sum() / dark.count_nonzero() if offset else 0
+        boundary = infer_boundary(observed.data - floor)
     support = natural_support(shape, boundary)
-    parameters = Parameters(psf, support, frozen=frozen, bounds=bounds or {}, offset=offset)
+    parameters = Parameters(psf, support, freeze=freeze or (), bounds=bounds or {}, offset=offset)
     grid = Grid(shape, parameters.psf.support, boundary, whole_period=True)
     plan = plan_estimation(grid, observed.data, len(parameters.names), budget(memory, device))
     occulted = OccultedFrames(
@@ -163,6 +168,12 @@ def _observe(
     check_dark(dark, observed.data)
     if sensor.despike is not False and (spikes := _spikes(observed.data, dark, sensor)).any():
         observed = observed.without(spikes, dark)
+        if sensor.despike is None and (lit := int((spikes & ~dark).count_nonzero())):
+            note = (
+                f"The dark region has hot pixels or cosmic rays, so spikes were also replaced at "
+                f"{lit} lit pixels. A star in one pixel goes too; turn despike off to keep them."
+            )
+            observed = replace(observed, warnings=(*observed.warnings, note))
     return observed, dark
 
 

@@ -28,7 +28,7 @@ class PSFFit:
         residuals: The observed light less the predicted on the dark pixels used; NaN elsewhere.
         boundary: The boundary that was used.
         offset: The fitted constant, or zero if none was fitted.
-        noise: The root mean square of the residuals.
+        residual_rms: The root mean square of the residuals.
         stderr: The standard error of each parameter, by name.
         unexplained: The self-check: the signed share of the light in half of the dark region that
             a fit to the other half fails to predict. None if not asked for, or with a tiny mask.
@@ -46,7 +46,7 @@ class PSFFit:
     residuals: Array
     boundary: Boundary
     offset: float
-    noise: float
+    residual_rms: float
     stderr: dict[str, Any]
     unexplained: float | None
     warnings: list[str]
@@ -81,7 +81,8 @@ class PSFFit:
         return f"PSF fit to {frames}, with the {self.boundary} boundary"
 
     def _notes(self) -> list[str]:
-        notes = [self.message, f"The residuals in the dark region have an rms of {self.noise:.3g}."]
+        scatter = f"The residuals in the dark region have an rms of {self.residual_rms:.3g}."
+        notes = [self.message, scatter]
         if self.unexplained is not None:
             notes.append(
                 f"Self-check: {self.unexplained:+z.1%} of the held-out light is unexplained."

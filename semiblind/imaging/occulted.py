@@ -30,11 +30,12 @@ _RESOLUTION = 5e-3  # in variances of the noise: a step of 0.1 standard errors
 
 @dataclass(frozen=True)
 class Solution:
-    """The Newton loop's result, with the problem that it solved and the pixels that count."""
+    """The Newton loop's result, its problem, the pixels that count, and the offset or zero."""
 
     result: Result
     problem: Problem
     used: Tensor
+    offset: float
     start_history: tuple[Iteration, ...]
 
 
@@ -78,7 +79,8 @@ class OccultedFrames:
             options=options,
             callback=callback,
         )
-        return Solution(result, problem, used, start.history)
+        offset = float(result.y[-1]) if self.model.parameters.has_offset else 0.0
+        return Solution(result, problem, used, offset, start.history)
 
     def images(self, solution: Solution, dark: Tensor) -> tuple[Tensor, bool]:
         """The nonnegative scenes for the fitted PSF, and whether they all converged."""

@@ -37,14 +37,16 @@ class Parameters:
         psf: Any,
         support: tuple[int, ...],
         *,
-        frozen: Collection[str],
+        freeze: Collection[str],
         bounds: Mapping[str, tuple[Any, Any]],
         offset: bool,
     ) -> None:
-        self.psf, self.has_offset = _as_model(psf, support), offset
+        self.psf, self.has_offset = _as_model(psf, support), bool(offset)
         values = self.psf.parameter_values()
+        if offset and "offset" in values:
+            raise InputError("The model has a parameter named offset too; rename it.")
         lower, upper = _limits(self.psf, bounds)
-        held = _held(values, [frozen] if isinstance(frozen, str) else frozen)
+        held = _held(values, [freeze] if isinstance(freeze, str) else freeze)
         point = flatten(values).detach()
         self._point = torch.where(held, point, point.clamp(lower, upper))
         names = [
@@ -64,9 +66,9 @@ class Parameters:
         if isinstance(self.psf, CustomPSF):
             self.psf.check(self.free)
 
-        extra = point.new_zeros(int(offset))
+        extra = point.new_zeros(int(self.has_offset))
         self.names = [name for name, free in zip(names, self.free, strict=True) if free]
-        self.names += ["offset"] * offset
+        self.names += ["offset"] * self.has_offset
         self.start = torch.cat([self._point[self.free], extra])
         self.bounds = Box(
             torch.cat([lower[self.free], extra - math.inf]),
@@ -116,7 +118,12 @@ def _as_model(psf: Any, support: tuple[int, ...]) -> PSF:
             f"psf is a {type(psf).__name__}, which has no parameters to fit; give a PowerLawPSF "
             f"or a torch module. To fit wings around a kernel, use PowerLawPSF(known_kernel=...)."
         )
-    psf = copy.deepcopy(psf).to("cpu", torch.float64)
+    if isinstance(psf, PSF) and type(psf).forward is not PSF.forward:
+        raise InputError(
+            f"{type(psf).__name__} is a PSF with a forward of its own, which a fit cannot use. "
+            f"Derive it from torch.nn.Module, with forward(x, y)."
+        )
+    psf = copy.deepcopy(psf).cpu().double()
     if not isinstance(psf, PSF):
         return CustomPSF(psf, support)
     psf._support = psf._support or support
@@ -152,7 +159,7 @@ def _limits(psf: PSF, given: Mapping[str, tuple[Any, Any]]) -> tuple[Tensor, Ten
 
 def _held(values: Mapping[str, Tensor], frozen: Collection[str]) -> Tensor:
     """Those named, and those that need no gradient unless none does, as in a fitted PSF."""
-    _check_names(frozen, values, "frozen")
+    _check_names(frozen, values, "freeze")
     any_trainable = any(value.requires_grad for value in values.values())
     held = {
         name: torch.full(value.shape, name in frozen or (any_trainable and not value.requires_grad))

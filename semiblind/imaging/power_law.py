@@ -134,7 +134,7 @@ class PowerLawPSF(PSF):
         # On interval i the logarithm is −width (Σ_{j<i} β_j + β_i (position − i)).
         count = torch.arange(len(beta), dtype=beta.dtype, device=beta.device)
         before = torch.ones_like(count).outer(torch.ones_like(count)).tril(-1) - count.diag()
-        intercept = (-self._log_width * before) @ beta
+        intercept = (-self._log_width * before * beta).sum(1)  # autocast would coarsen a matmul
         index, shape = interval.reshape(-1), interval.shape
         intercept, slope = (v.index_select(0, index).view(shape) for v in (intercept, beta))
         return (intercept - slope * (self._log_width * position)).exp()

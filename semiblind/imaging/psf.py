@@ -47,6 +47,8 @@ class PSF(nn.Module):
         if boundary is not None:
             check_choice("boundary", boundary, BOUNDARIES)
         if pixel_size is not None:
+            if not isinstance(pixel_size, tuple | list) or len(pixel_size) != 2:
+                raise InputError(f"pixel_size is {pixel_size!r}; give a pair such as (12, 'um').")
             size = as_number(pixel_size[0], "pixel_size", minimum=0, strict=True)
             pixel_size = size, str(pixel_size[1])
         self._support = None if support is None else as_shape(support, "The PSF's support")

@@ -124,9 +124,10 @@ class Sensor:
             frames, data = frames.masked_fill(missing, 0), inpaint(data, missing)
         warnings = []
         if self.saturation is None and (plateau := find_plateau(frames.detach())) is not None:
+            level = f"{plateau:g}" if float(f"{plateau:g}") <= plateau else repr(plateau)
             warnings.append(
-                f"The frames have a plateau at {plateau:g}, which looks like saturation: the light "
-                f"there is underestimated. Set saturation to {plateau:g} to exclude those pixels."
+                f"The frames have a plateau at {level}, which looks like saturation: the light "
+                f"there is underestimated. Set saturation to {level} to exclude those pixels."
             )
         scale = _unit(data.detach(), shared_unit)
         background = self._background(frames, bias) / scale if self.loss == "poisson" else 0.0

@@ -10,6 +10,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from semiblind._arrays import mask_threshold
 from semiblind._errors import InputError
 from semiblind._files import PathLike
 from semiblind.io.frames import Frames
@@ -18,8 +19,6 @@ from semiblind.io.paths import find_images
 from semiblind.io.source import Header
 
 Mask: TypeAlias = NDArray[np.bool_]
-
-_MOST_LABELS = 63  # integers up to here number objects; larger ones are levels of gray
 
 
 def read_mask(
@@ -87,12 +86,10 @@ def _threshold(image: Image, path: Path) -> Mask:
         levels = alpha if painted_in_one_color else levels * (alpha > 0)
     if not np.isfinite(levels).all() or levels.min() < 0:
         raise InputError(f"The mask {path} has negative or non-finite values; give 0 and 1.")
-    top = float(levels.max())
-    if top <= _MOST_LABELS and not (levels % 1).any():
-        return levels > 0
-    if np.mean((levels > 0.1 * top) & (levels < 0.9 * top)) > 0.5:
+    middle = mask_threshold(levels)
+    if np.mean((levels > 0.2 * middle) & (levels < 1.8 * middle)) > 0.5:
         raise InputError(f"The mask {path} is mostly gray; give one in black and white.")
-    return levels > top / 2
+    return levels > middle
 
 
 def _fitted(mask: Mask, shape: tuple[int, ...], path: Path) -> Mask:

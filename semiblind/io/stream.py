@@ -106,7 +106,7 @@ def _stream(
     frames = Frames(source.header, len(recipe.psf.support))
     solver = recipe.deconvolver(source.header, frames)
     sample = np.empty(0, source.header.dtype)
-    device = choose_device(recipe.device, sample)
+    device = choose_device(recipe.device, sample, recipe.options.get("dtype"))
     dtype = choose_dtype(recipe.options.get("dtype"), sample, device)
     header = replace(source.header, dtype=np.dtype(f"f{dtype.itemsize}"))
     size = _batch_size(math.prod(frames.shape) * dtype.itemsize, recipe.memory, device)

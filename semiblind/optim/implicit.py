@@ -43,10 +43,15 @@ class _Minimiser(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(context: Any, cotangent: Tensor) -> tuple[Tensor, None, None, None]:
+        # The cotangent has the user's units, and CG's squares of it could leave float32's range.
+        size = cotangent.abs().amax(tuple(range(1, cotangent.ndim)), keepdim=True)
         solution, iterations = context.block.solve(
-            cotangent, tolerance=context.tolerance, max_iterations=_MAX_ITERATIONS, check_every=4
+            cotangent / size.where(size > 0, 1),
+            tolerance=context.tolerance,
+            max_iterations=_MAX_ITERATIONS,
+            check_every=4,
         )
         if iterations == _MAX_ITERATIONS:
             message = "The gradient's linear solve did not converge; regularise more strongly."
             warnings.warn(message, SemiblindWarning, stacklevel=1)
-        return -solution, None, None, None
+        return -solution * size, None, None, None

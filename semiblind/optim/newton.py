@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from semiblind._errors import InputError
-from semiblind.optim.host import to_host
+from semiblind.optim.host import full_precision, to_host
 from semiblind.optim.line_search import Adjustment, SearchPath
 from semiblind.optim.options import Options
 from semiblind.optim.problem import Point, Problem
@@ -22,6 +22,7 @@ from semiblind.optim.system import NewtonSystem, StepSolver
 
 
 @torch.no_grad()
+@full_precision()
 def minimize(
     problem: Problem,
     y0: Tensor,

@@ -57,7 +57,7 @@ def draw_residuals(axes: Axes, fit: PSFFit, frame: int, unit: str | None, origin
     """Observed less predicted light, zoomed in on the dark pixels."""
     residuals = _plane(fit.residuals, frame)
     rows, columns = np.nonzero(np.isfinite(residuals))
-    limit = 3 * fit.noise or 1.0
+    limit = 3 * fit.residual_rms or 1.0
     image = axes.imshow(residuals, vmin=-limit, vmax=limit, cmap="RdBu_r", origin=origin)
     if rows.size:
         span = (rows.min() - 2, rows.max() + 2)

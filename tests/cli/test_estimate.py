@@ -76,6 +76,12 @@ def test_the_model_flags_reach_the_fit(case):
     assert json.loads(Path("fit/result.json").read_text())["stderr"]["offset"] > 0
 
 
+@pytest.mark.parametrize(("flags", "count"), [("--beta 2.5", 12), ("--beta 2.5 --segments 1", 1)])
+def test_one_exponent_is_the_start_for_all(case, flags, count):
+    estimate(*flags.split(), "--no-self-check")
+    assert len(load_psf("fit/psf.json").beta) == count
+
+
 def test_a_fit_that_did_not_converge_is_written_and_exits_with_1(case, capsys):
     write_image("frames.tif", observe(noise=0.1).frames)
     assert estimate("--strict", "--max-iterations", "1", "--quiet") == 1

@@ -195,6 +195,13 @@ def test_a_deconvolver_follows_its_psf_and_survives_pickling():
     assert np.array_equal(pickle.loads(pickle.dumps(deconvolver))(frame), expected)
 
 
+def test_a_deconvolver_follows_its_boundary(rng):
+    frame, deconvolver = rng.random((16, 16)), Deconvolver(KERNEL)
+    deconvolver(frame)
+    deconvolver.boundary = "zero"
+    assert np.array_equal(deconvolver(frame), deconvolve(frame, KERNEL, boundary="zero"))
+
+
 def test_a_dask_array_stays_lazy():
     frames, reads = observe((32, 32), frames=4).frames.astype("u2"), []
 

@@ -27,7 +27,7 @@ SHAPE = (12, 15)
 
 def make_model(frames, boundary, psf=None):
     support = natural_support(frames.shape[1:], boundary)
-    parameters = Parameters(psf, support, frozen=(), bounds={}, offset=True)
+    parameters = Parameters(psf, support, freeze=(), bounds={}, offset=True)
     return BlurModel(
         parameters, Grid(frames.shape[1:], support, boundary, whole_period=True), frames, 5
     )
@@ -37,6 +37,12 @@ def make_model(frames, boundary, psf=None):
 def fake_cuda():
     """A mode in which tensors have a device but no values, so that a stray one is an error."""
     return FakeTensorMode(allow_non_fake_inputs=True)
+
+
+def test_mps_is_not_chosen_for_float64(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
+    assert deconvolve(np.ones((4, 4), "u2"), [[1]], dtype="float64").dtype == np.float64
 
 
 def test_the_mode_catches_a_stray_cpu_tensor(fake_cuda):
@@ -61,8 +67,8 @@ def test_the_mixed_step_stays_on_the_device(fake_cuda, boundary, loss, sharp):
             problem, Point(y, z, operator, operator.predict(z), 1.0), 0, Options()
         )
         step = MixedStep(max_iterations=3, check_every=3, batch=9)
-        products, solutions, _ = step.eliminate(system)
-        dz = step.substitute(system, y, solutions)
+        products, solutions, _ = step._eliminate(system)
+        dz = step._substitute(system, y, solutions)
         gradient = operator.gradient(z, z)
         pixels = [DarkPixels(1, *(torch.arange(7, device="cuda"),) * 2)]
         dark_jacobian = DarkModel(model, z, pixels)(y).jacobian(z)

@@ -57,6 +57,26 @@ def test_an_offset_that_trades_against_the_wings():
     assert warns(fit_case(case, offset=True), "cannot be told apart")
 
 
+def test_a_large_offset_does_not_hide_a_misfit():
+    case = observe(kernel=power_law((64, 64), axis_ratio=0.5), noise=0.005)
+    low, high = (
+        fit_case(case, frames=case.frames + level, offset=True, self_check=True)
+        for level in (0, 300)
+    )
+    assert warns(high, "does not fit")
+    assert high.unexplained == pytest.approx(low.unexplained, rel=0.2)
+
+
+def test_spikes_that_are_replaced_unasked():
+    case = observe(noise=0.01, sky=30)
+    frames = case.frames.copy()
+    for frame, mask in zip(frames, case.dark, strict=True):
+        frame[tuple(np.argwhere(mask).mean(0).astype(int))] += 500
+    frames[0, 5, 5] += 500
+    assert warns(fit_case(case, frames=frames), "spikes were also replaced")
+    assert not warns(fit_case(case, frames=frames, despike=True), "replaced")
+
+
 def test_a_forgotten_offset():
     case = observe(noise=0.2, sky=10, frames=1)
     assert warns(fit_case(case, frames=case.frames + 3), "an offset cannot be told apart")
@@ -77,9 +97,11 @@ def test_an_overcorrected_sky():
     assert warns(fit_case(case, frames=case.frames + 0.5 * case.dark), "over-corrects")
 
 
-def test_a_saturated_plateau():
+@pytest.mark.parametrize("top", [60, 1048575])
+def test_a_saturated_plateau(top):
     case = observe(noise=0.01)
-    assert warns(fit_case(case, frames=case.frames.clip(max=60)), "plateau at 60")
+    frames = (case.frames * top / 60).clip(max=top)
+    assert warns(fit_case(case, frames=frames), f"Set saturation to {top}")
 
 
 def test_a_support_that_is_too_small_for_the_frames():

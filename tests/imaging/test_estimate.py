@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from scripts.counting import FFTCount
-from semiblind import InputError, PowerLawPSF, estimate_psf, load_psf
+from semiblind import InputError, PowerLawPSF, deconvolve, estimate_psf, load_psf
 from tests.imaging.reference import (
     ALPHA,
     BETA,
@@ -107,7 +107,7 @@ def test_the_result_does_not_depend_on_the_units(dtype):
     for fit, unit in ((small, 1e-6), (large, 1e6)):
         assert l1(fit.psf, plain.psf.kernel().numpy()) < 2e-5
         np.testing.assert_allclose(fit.images / unit, plain.images, atol=2e-3)
-        assert fit.noise / unit == pytest.approx(0.02, rel=0.1)
+        assert fit.residual_rms / unit == pytest.approx(0.02, rel=0.1)
 
 
 def test_a_fit_takes_few_ffts():
@@ -143,6 +143,28 @@ def test_the_boundary_follows_the_border(boundary, sky):
     assert fit.boundary == fit.psf.boundary == boundary
     assert fit.psf.support == (128, 128)
     assert boundary in repr(fit)
+
+
+@pytest.mark.parametrize(("boundary", "sky"), [("zero", 0), ("reflect", 20)])
+def test_a_fitted_offset_is_not_taken_for_a_bright_border(boundary, sky):
+    case = observe((32, 32), boundary, sky=sky, noise=0.01)
+    fit = estimate_psf(case.frames + 50, case.dark, offset=True, dtype="float32")
+    assert fit.boundary == boundary
+
+
+def test_every_label_of_a_mask_counts():
+    labels = CASE.dark * np.array([1, 2, 3])[:, None, None]
+    assert np.array_equal(estimate_psf(CASE.frames, labels, boundary="periodic").dark, CASE.dark)
+
+
+def test_autocast_changes_nothing():
+    def run():
+        fit = estimate_psf(CASE.frames, CASE.dark, boundary="periodic", dtype="float32")
+        return fit.images, deconvolve(CASE.frames, fit.psf.float(), dtype="float32")
+
+    with torch.autocast("cpu"):
+        coarse = run()
+    np.testing.assert_array_equal(coarse, run())
 
 
 def test_it_leaves_a_start_with_no_wings():
@@ -220,7 +242,7 @@ def test_a_frozen_parameter_keeps_its_value(by_name):
     case, start = observe(noise=0.02), PowerLawPSF(alpha=0.69)
     start.alpha.requires_grad_(by_name)
     frozen = ["alpha"] if by_name else []
-    fit = estimate_psf(case.frames, case.dark, psf=start, frozen=frozen, boundary="periodic")
+    fit = estimate_psf(case.frames, case.dark, psf=start, freeze=frozen, boundary="periodic")
     assert (fit.psf.alpha, fit.stderr["alpha"]) == (0.69, 0)
     assert (fit.stderr["beta"] > 0).all()
 
@@ -236,6 +258,17 @@ class Airy(Moffat):
     def forward(self, x, y):
         radius = (x**2 + y**2 + 0.01).sqrt() / self.width
         return (torch.special.bessel_j1(radius) / radius) ** self.power.detach()
+
+
+class Overridden(PowerLawPSF):
+    def forward(self):
+        return super().forward().flip(0)
+
+
+class Shifted(Moffat):
+    def __init__(self):
+        super().__init__()
+        self.offset = torch.nn.Parameter(torch.tensor(0.0))
 
 
 CASE = observe((32, 32))
@@ -260,8 +293,11 @@ CASE = observe((32, 32))
         ({"gain": 2}, "Poisson"),
         ({"noise": -1}, "noise is -1"),
         ({"bias": np.zeros(32)}, "bias has shape"),
-        ({"frozen": ["gamma"]}, "alpha, beta"),
-        ({"frozen": ["alpha", "beta"]}, "nothing to fit"),
+        ({"freeze": ["gamma"]}, "alpha, beta"),
+        ({"freeze": ["alpha", "beta"]}, "nothing to fit"),
+        ({"psf": Shifted(), "offset": True}, "named offset"),
+        ({"offset": 5.0}, "as bias"),
+        ({"psf": Overridden()}, "Derive it from torch.nn.Module"),
         ({"bounds": {"alpha": (1, 0.5)}}, "lower must come first"),
         ({"bounds": {"alpha": (0.5, 2)}}, "cannot be"),
         ({"psf": PowerLawPSF(alpha=0.3)}, "outside its bounds"),

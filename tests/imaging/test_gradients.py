@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from semiblind import PowerLawPSF, deconvolve
+from semiblind import Deconvolver, PowerLawPSF, deconvolve
 from tests.imaging.reference import BOUNDARIES, gaussian
 
 
@@ -60,3 +60,20 @@ def test_what_is_kept_for_backward_does_not_grow_with_the_iterations(images):
         return sum(tensor.numel() for tensor in saved)
 
     assert saved_by(1e-12) == saved_by(1e-2) > 0
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1e9])
+def test_float32_gradients_do_not_depend_on_the_units(images, unit):
+    def gradient(scale):
+        scaled = (scale * images.detach()).float().requires_grad_()
+        deconvolve(scaled, PowerLawPSF((10, 12), alpha=0.7)).square().sum().backward()
+        return scaled.grad / scale
+
+    torch.testing.assert_close(gradient(unit), gradient(1), rtol=1e-3, atol=1e-3)
+
+
+def test_a_validation_pass_does_not_spoil_training(images):
+    deconvolver = Deconvolver(gaussian(0.4))
+    with torch.inference_mode():
+        deconvolver(images)
+    assert torch.autograd.gradcheck(deconvolver, images, fast_mode=True)

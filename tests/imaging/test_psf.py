@@ -130,6 +130,7 @@ def test_a_refined_gaussian_is_a_wider_gaussian():
         {"ellipticity": (0.8, 0.8)},
         {"core_width": 0},
         {"boundary": "wrap"},
+        {"pixel_size": "12 um"},
     ],
 )
 def test_a_bad_parameter_is_named(arguments):

@@ -50,16 +50,16 @@ class MixedStep:
             u, iterations = self._solve(system.z_block(), system.g_z)
             return Step(y, u.neg_(), cg_iterations=iterations)
 
-        products, solutions, iterations = self.eliminate(system)
+        products, solutions, iterations = self._eliminate(system)
         products = to_host(products)
         schur = products[:-1, :-1] + system.y_penalty
         g_r = products[:-1, -1] + system.y_penalty @ y
         dy = solve_schur(system, schur, g_r, confine=self.confine)
         correct = partial(self._correct, system, schur, solutions)
-        dz = self.substitute(system, dy, solutions)
+        dz = self._substitute(system, dy, solutions)
         return Step(dy, dz, schur, iterations, correct if self.correct and self.store else None)
 
-    def eliminate(self, system: NewtonSystem) -> tuple[Tensor, list[Tensor], int]:
+    def _eliminate(self, system: NewtonSystem) -> tuple[Tensor, list[Tensor], int]:
         """A matrix that begins with [B_s g_r], then [X u] for each group, and CG's count."""
         products, solutions, iterations = [], [], 0
         for rows in self._groups(system):
@@ -77,7 +77,7 @@ class MixedStep:
             iterations = max(iterations, spent)
         return torch.stack(products).sum(0), solutions, iterations
 
-    def substitute(self, system: NewtonSystem, dy: Tensor, solutions: list[Tensor]) -> Tensor:
+    def _substitute(self, system: NewtonSystem, dy: Tensor, solutions: list[Tensor]) -> Tensor:
         """Δz for a given Δy."""
         z = system.point.z
         mix = torch.cat([dy, dy.new_ones(1)]).to(z.dtype).to(z.device)
@@ -110,7 +110,7 @@ class MixedStep:
         taken = trial.y - start.y
         g_r = torch.stack(parts).sum(0) + system.y_penalty @ trial.y - schur @ taken
         dy = solve_schur(system, schur, g_r, confine=self.confine)
-        return start.y + dy, trial.z + self.substitute(system, dy - taken, solutions)
+        return start.y + dy, trial.z + self._substitute(system, dy - taken, solutions)
 
     def _groups(self, system: NewtonSystem) -> list[slice]:
         """The measurement vectors, in groups whose right-hand sides fill a batch."""
