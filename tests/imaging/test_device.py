@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from scripts.counting import FFTCount
@@ -31,12 +30,6 @@ def make_model(frames, boundary, psf=None):
     return BlurModel(
         parameters, Grid(frames.shape[1:], support, boundary, whole_period=True), frames, 5
     )
-
-
-@pytest.fixture
-def fake_cuda():
-    """A mode in which tensors have a device but no values, so that a stray one is an error."""
-    return FakeTensorMode(allow_non_fake_inputs=True)
 
 
 def test_mps_is_not_chosen_for_float64(monkeypatch):

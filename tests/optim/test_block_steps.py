@@ -5,7 +5,6 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from torch._subclasses.fake_tensor import FakeTensorMode
 
 from semiblind import InputError
 from semiblind.optim import (
@@ -171,7 +170,7 @@ def test_an_operator_without_a_matrix_is_refused():
         BlockQRStep()(system_at(*make_problem()))
 
 
-def test_the_device_halves_need_no_value_and_no_cpu_tensor():
+def test_the_device_halves_need_no_value_and_no_cpu_tensor(fake_cuda):
     class Fake(BasisOperator):
         def differentiate(self):
             return self.matrix.expand(2, -1, -1)
@@ -179,7 +178,7 @@ def test_the_device_halves_need_no_value_and_no_cpu_tensor():
         def hessian(self, pairing):
             return pairing.new_ones(2, 2)
 
-    with FakeTensorMode():
+    with fake_cuda:
         y, z = torch.ones(2, dtype=torch.float64), torch.ones(5, 3, device="cuda")
         operator = Fake(torch.ones(40, 3, device="cuda"))
         mean = operator.apply(z)
