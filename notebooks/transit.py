@@ -58,17 +58,18 @@ poor = semiblind.estimate_psf(noisy, timid, boundary="periodic")
 poor.plot()
 
 # %% [markdown]
-# Both fits are honest about it: each 95% band holds the truth nearly everywhere.
+# Both fits are honest about it: each 95% band holds the truth nearly everywhere. Note the scales.
 
 # %%
 truth = transit.psf.enclosed_energy()
-figure, axes = plt.subplots(figsize=(7, 3.8), layout="constrained")
-for result, label in ((poor, "One noisy frame, wide margin"), (fit, "Three frames, exact masks")):
+figure, panels = plt.subplots(1, 2, figsize=(11, 3.8), layout="constrained")
+results = {"Three frames, exact masks": fit, "One noisy frame, wide margin": poor}
+for axes, (title, result) in zip(panels, results.items(), strict=True):
     curve = result.psf.enclosed_energy()
     error, half = curve.value - truth.value, 1.96 * curve.stderr
-    axes.plot(curve.radius, error, label=label)
-    axes.fill_between(curve.radius, error - half, error + half, alpha=0.25)
-axes.axhline(0, color="black", linewidth=0.8)
-axes.set(xscale="log", xlabel="Radius (pixels)", ylabel="Enclosed energy − truth")
-axes.legend()
+    axes.plot(curve.radius, error, label="Fit")
+    axes.fill_between(curve.radius, error - half, error + half, alpha=0.25, label="95% band")
+    axes.axhline(0, color="black", linewidth=0.8)
+    axes.set(title=title, xscale="log", xlabel="Radius (pixels)", ylabel="Enclosed energy − truth")
+    axes.legend()
 plt.show()

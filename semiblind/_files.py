@@ -84,7 +84,7 @@ def new_folder(folder: Path) -> Iterator[None]:
                 path.rmdir()
 
 
-def check_outputs(paths: Iterable[Path], *, overwrite: bool) -> None:
+def check_outputs(paths: Iterable[Path], *, overwrite: bool, flags: str = "--overwrite") -> None:
     """Refuse outputs that would replace a folder or, without `overwrite`, a file."""
     existing = [path for path in paths if path.exists()]
     for path in existing:
@@ -92,7 +92,7 @@ def check_outputs(paths: Iterable[Path], *, overwrite: bool) -> None:
             raise InputError(f"{path} exists and is not a plain file; choose another output.")
     if existing and not overwrite:
         subject = f"and {len(existing) - 1} more exist" if existing[1:] else "exists"
-        raise InputError(f"{existing[0]} {subject}; use --overwrite, or choose another output.")
+        raise InputError(f"{existing[0]} {subject}; use {flags}, or choose another output.")
 
 
 def read_bytes(path: PathLike, *, limit: int, what: str) -> bytes:

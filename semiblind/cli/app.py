@@ -7,6 +7,7 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
+from itertools import pairwise
 from typing import NoReturn
 
 from semiblind import __version__
@@ -60,6 +61,10 @@ def _parse(argv: list[str]) -> argparse.Namespace:
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         module.add_arguments(command)
         command.set_defaults(run=module.run)
+    for before, word in pairwise(argv):
+        # An unset shell variable would otherwise name the working folder.
+        if not word or (word.startswith("--") and word.endswith("=")):
+            raise InputError(f"The value after {word or before} is empty.")
     if argv and argv[0] in COMMANDS:
         return parse_with_config(commands.choices, argv[0], argv[1:])
     return parser.parse_args(argv)

@@ -24,7 +24,12 @@ def parse_with_config(
     settings = _read_settings(path, parsers, command) if path else {}
     for action in settings:
         action.required, action.default = False, argparse.SUPPRESS
-    args = parser.parse_intermixed_args(argv)
+    args, unknown = parser.parse_known_intermixed_args(argv)
+    if unknown:
+        flags = [f"--{key}" for key in _actions_by_key(parser)]
+        close = difflib.get_close_matches(unknown[0], flags, n=1)
+        hint = f"; did you mean {close[0]}?" if close else ""
+        parser.error(f"unrecognized arguments: {' '.join(unknown)}{hint}")
     for action, value in settings.items():
         vars(args).setdefault(action.dest, value)
     return args
@@ -123,6 +128,8 @@ def _convert(action: argparse.Action, key: str, value: Any, folder: Path) -> Any
 def _convert_item(action: argparse.Action, key: str, value: Any, folder: Path) -> Any:
     if isinstance(value, bool) or not isinstance(value, str | int | float):
         raise InputError(f"{key} is {value!r}; give one number, or text in quotes.")
+    if not str(value).strip():
+        raise InputError(f"{key} is empty; give it a value, or leave it out.")
     parse: Any = action.type or str
     try:
         item = parse(str(value))

@@ -13,6 +13,7 @@ from semiblind.cli.results import output_folder
 from semiblind.cli.sensor import add_sensor, sensor_keywords
 
 if TYPE_CHECKING:
+    from semiblind import PSFFit
     from semiblind.io.stack import Stack
 
 _FITS = (".fits", ".fit", ".fts")
@@ -81,9 +82,11 @@ def run(args: argparse.Namespace) -> int:
     import numpy as np
 
     from semiblind.imaging.estimate import estimate_psf
-    from semiblind.io.paths import find_images, plan_outputs
+    from semiblind.io.paths import find_images, is_single_file, plan_outputs
     from semiblind.io.stack import Stack
 
+    if is_single_file(args.output):
+        raise InputError(f"-o {args.output} names an image, but estimate needs a folder.")
     paths = find_images(args.frames)
     stack = Stack.read(paths, axes=args.axes, series=args.series)
     jobs = dict(_jobs(args, stack))
@@ -104,12 +107,18 @@ def run(args: argparse.Namespace) -> int:
             (folder / place).mkdir(exist_ok=True)
             write_fit(folder / place, fit, {"frames": [path.name for path in paths]}, **style)
         images = np.stack([fit.images for fit in fits])
-        stack.write([folder / name for name in corrected], images, history="estimate: corrected")
+        stack.write([folder / name for name in corrected], images, history=_history(args, fits[0]))
     for fit in fits:
         print_fit(fit, quiet=args.quiet)
     if not args.quiet:
         print(f"Wrote the PSF, the corrected frames and report.png in {args.output}")
     return int(not all(fit.converged for fit in fits))
+
+
+def _history(args: argparse.Namespace, fit: "PSFFit") -> str:
+    """What was done to the corrected frames."""
+    removed = ["stray light", *["bias"] * (args.bias is not None), *["fitted offset"] * args.offset]
+    return f"estimate: less {', '.join(removed)}; boundary={fit.boundary}; zero on the dark mask"
 
 
 def _jobs(args: argparse.Namespace, stack: "Stack") -> Iterator[tuple[Path, dict[str, Any]]]:

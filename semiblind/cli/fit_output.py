@@ -34,13 +34,14 @@ def progress(*, quiet: bool) -> Iterator[Callable[["Iteration"], None]]:
 def write_fit(folder: Path, fit: "PSFFit", extra: dict[str, Any], **report: Any) -> None:
     """Write `FIT_FILES`. `extra` goes into result.json, and `report` to `plot_report`."""
     from semiblind.io import write_image
+    from semiblind.io.kernel import CROPPED
     from semiblind.plots.report import plot_report
 
     psf_json, kernel_tif, kernel_fits, dark, result, picture = (folder / n for n in FIT_FILES)
     psf, shape = fit.psf, fit.images.shape[-2:]
     psf.save(psf_json)
-    for path, kernel in ((kernel_tif, psf.kernel()), (kernel_fits, psf.kernel(shape))):
-        write_image(path, kernel, pixel_size=psf.pixel_size, history="estimate: the PSF")
+    write_image(kernel_tif, psf.kernel(), pixel_size=psf.pixel_size, history="estimate: the PSF")
+    write_image(kernel_fits, psf.kernel(shape), pixel_size=psf.pixel_size, history=CROPPED)
     write_image(dark, fit.dark, history="estimate: the dark mask")
     fields = ("converged", "message", "warnings", "boundary", "offset", "residual_rms")
     summary = {name: getattr(fit, name) for name in (*fields, "unexplained", "stderr")}

@@ -4,6 +4,7 @@ An option whose `type` returns a `Path` is, in a config file, relative to that f
 """
 
 import argparse
+import re
 from pathlib import Path
 
 from semiblind._memory import parse_size
@@ -78,4 +79,6 @@ def size(text: str) -> int:
 def mask(text: str) -> str | Path:
     """The `type` of a mask: `auto` and `circle:X,Y,R` stay text, and all else names a file."""
     word = text.strip().lower()
+    if re.fullmatch(r"[\d. ]+,[\d. ]+,[\d. ]+", word):
+        raise argparse.ArgumentTypeError(f"write a circle as circle:{word}")
     return word if word == "auto" or word.startswith("circle:") else Path(text)

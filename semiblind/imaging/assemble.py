@@ -30,10 +30,10 @@ def assemble_fit(
     stderr, profile, offset = psf.stderr, psf.profile(), scale * solution.offset
     warnings = [
         *observed.warnings,
+        *diagnostics.misfit_warnings(residuals, unexplained),
         *diagnostics.bound_warnings(parameters, result.y, errors),
         *diagnostics.radius_warnings(psf, profile, dark),
         *diagnostics.overcorrection_warnings(result.z, dark),
-        *diagnostics.misfit_warnings(residuals, unexplained),
     ]
     if parameters.has_offset:
         stderr["offset"] = scale * float(errors[-1])
@@ -41,7 +41,12 @@ def assemble_fit(
     else:
         warnings += diagnostics.flat_wing_warnings(psf, profile)
 
-    images, finished = occulted.images(solution, dark)
+    images, strength, finished = occulted.images(solution, dark)
+    if strength.any():
+        warnings.append(
+            f"This PSF does not invert safely, so the corrected frames are smoothed, with a "
+            f"regularization of up to {float(strength.max()):.3g}. The PSF is not affected."
+        )
     if not finished:
         warnings.append("The corrected frames stopped short of their tolerance; try float64.")
 

@@ -95,8 +95,8 @@ def bound_warnings(parameters: Parameters, y: Tensor, stderr: Tensor) -> Iterato
         if stuck.pop("alpha", None) is not None:
             yield (
                 f"alpha is poorly known: it sits on its bound of {y[index]:g}. The correction may "
-                f"look good while the core's share of the light is wrong. Widen its bounds if the "
-                f"instrument allows, or freeze it at a known value."
+                f"look good while the core's share of the light is wrong. Add frames, or freeze "
+                f"alpha at a known value. Widen its bounds only if the instrument allows it."
             )
         elif stderr[index] > _POOR_ALPHA:
             yield (
@@ -105,8 +105,16 @@ def bound_warnings(parameters: Parameters, y: Tensor, stderr: Tensor) -> Iterato
                 f"mask nearer to the occulter's edge, or freeze alpha at a known value."
             )
     if stuck:
-        listed = ", ".join(f"{name} = {value:g}" for name, value in stuck.items())
+        listed = ", ".join(f"{n} = {v:g}{_radii(parameters.psf, n)}" for n, v in stuck.items())
         yield f"These parameters sit on a bound, so their errors are only a guide: {listed}."
+
+
+def _radii(psf: PSF, name: str) -> str:
+    """Where an exponent holds."""
+    if not (isinstance(psf, PowerLawPSF) and name.startswith("beta[")):
+        return ""
+    index = int(name.removeprefix("beta[").removesuffix("]"))
+    return " (from {:.1f} to {:.1f} pixels)".format(*psf.breakpoints[index : index + 2].tolist())
 
 
 def radius_warnings(psf: PSF, profile: Curve, dark: Tensor) -> Iterator[str]:
@@ -117,8 +125,9 @@ def radius_warnings(psf: PSF, profile: Curve, dark: Tensor) -> Iterator[str]:
         ends = ((round(profile.radius[a]), round(profile.radius[b - 1])) for a, b in edges)
         spans = [f"{low} to {high}" if high > low else f"{low}" for low, high in ends]
         if spans:
+            listed = " and ".join(filter(None, [", ".join(spans[:-1]), spans[-1]]))
             yield (
-                f"The data do not fix the PSF at radii of {' and '.join(spans)} pixels: its "
+                f"The data do not fix the PSF at radii of {listed} pixels: its "
                 f"standard error there is above {_POOR_PROFILE:.0%}."
             )
     wanted = natural_support(dark.shape[-2:], psf.boundary or "zero")
@@ -167,8 +176,8 @@ def flat_wing_warnings(psf: PSF, profile: Curve) -> Iterator[str]:
     ):
         yield (
             f"The wings beyond {radius:.0f} pixels are nearly flat, so they and an offset cannot "
-            f"be told apart. They hold {beyond:.0%} of the light. Check the frames' zero point, "
-            f"or fit an offset too."
+            f"be told apart. They hold {beyond:.0%} of the light. Subtract a measured bias or, "
+            f"with the occulter in several places, fit an offset too."
         )
 
 

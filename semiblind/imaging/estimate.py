@@ -139,11 +139,14 @@ def estimate_psf(
     with torch.no_grad():
         if not occulted.can_fit(dark):
             raise InputError(
-                f"The dark mask has {int(occulted.usable(dark).sum())} usable pixels, too few for "
+                f"The dark mask has too few usable pixels ({int(occulted.usable(dark).sum())}) for "
                 f"{len(parameters.names)} parameters; enlarge it, add frames, or freeze parameters."
             )
         unexplained = _self_check(occulted, dark) if self_check else None
-        return assemble_fit(occulted, occulted.solve(dark, callback), dark, unexplained, frames)
+        fit = assemble_fit(occulted, occulted.solve(dark, callback), dark, unexplained, frames)
+    if self_check and unexplained is None:
+        fit.warnings.append("No self-check was made: half of the dark mask is too small to fit.")
+    return fit
 
 
 @torch.no_grad()

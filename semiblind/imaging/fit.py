@@ -87,6 +87,10 @@ class PSFFit:
             notes.append(
                 f"Self-check: {self.unexplained:+z.1%} of the held-out light is unexplained."
             )
+        if self.offset:
+            notes.append(
+                f"The offset is not part of the PSF: add {self.offset:.5g} to deconvolve's bias."
+            )
         return notes
 
     def _rows(self) -> list[tuple[str, str, str]]:

@@ -10,7 +10,7 @@ from semiblind.imaging.blur import Blur
 from semiblind.imaging.model import BlurModel
 from semiblind.imaging.objective import Objective
 from semiblind.imaging.pixels import dilate
-from semiblind.imaging.restore import Restorer
+from semiblind.imaging.restore import Restored, Restorer
 from semiblind.imaging.start import NEAR_THE_ANSWER, Callback, Start, find_start
 from semiblind.optim import (
     Box,
@@ -82,8 +82,8 @@ class OccultedFrames:
         offset = float(result.y[-1]) if self.model.parameters.has_offset else 0.0
         return Solution(result, problem, used, offset, start.history)
 
-    def images(self, solution: Solution, dark: Tensor) -> tuple[Tensor, bool]:
-        """The nonnegative scenes for the fitted PSF, and whether they all converged."""
+    def images(self, solution: Solution, dark: Tensor) -> Restored:
+        """The nonnegative scenes for the fitted PSF."""
         observed, fitted = self.objective.observed, self.model(solution.result.y)
         if fitted.offset is not None:
             data, background = observed.data - fitted.offset, observed.background + fitted.offset
@@ -94,7 +94,8 @@ class OccultedFrames:
             restorer.solve(observed[rows], dark[rows], solution.result.z[rows])
             for rows in (slice(start, start + size) for start in range(0, len(dark), size))
         ]
-        return torch.cat([part.images for part in parts]), all(part.converged for part in parts)
+        images, strengths, converged = zip(*parts, strict=True)
+        return Restored(torch.cat(images), torch.cat(strengths), all(converged))
 
     def usable(self, dark: Tensor) -> Tensor:
         """The dark pixels that are neither bad nor next to a lit one whose light is a guess."""

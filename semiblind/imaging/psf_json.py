@@ -81,13 +81,14 @@ def _from_document(document: Any) -> PSF:
     if _word(document.get("format")) != FORMAT:
         raise InputError("it is not a PSF; give the psf.json that `semiblind estimate` writes.")
     if (version := document["format_version"]) != VERSION:
+        is_newer = isinstance(version, int) and version > VERSION
         raise InputError(
             f"its format version is {version!r}, and this release reads version {VERSION}; "
-            f"upgrade semiblind."
+            f"{'upgrade semiblind' if is_newer else 'write that as a plain number'}."
         )
     _check_keys(document, _KEYS)
     check_choice("model", model := _word(document["model"]), ("power_law", "tabulated"))
-    size = document.get("pixel_size") and _lower_keys(document["pixel_size"])
+    size = document.get("pixel_size") and _table(document, "pixel_size")
     common = {
         "boundary": _word(document.get("boundary")),
         "pixel_size": (size["value"], size["unit"]) if size else None,
@@ -97,18 +98,26 @@ def _from_document(document: Any) -> PSF:
         psf.covariance = as_tensor(document["covariance"], "covariance", torch.float64, "cpu")
         count = sum(value.numel() for value in psf.parameter_values().values())
         if psf.covariance.shape != (count, count) or not (psf.covariance.diagonal() >= 0).all():
-            raise InputError(f"its covariance is not one of {count} parameters.")
+            raise InputError(
+                f"its covariance is not one of {count} parameters; if you changed them, set it to "
+                f"null."
+            )
     return psf
 
 
 def _power_law(document: dict[str, Any], common: dict[str, Any]) -> PSF:
-    given = _lower_keys(document["parameters"])
+    given = _table(document, "parameters")
     _check_keys(given, {"alpha", "beta", "ellipticity", "core_width"})
+    for name, value in given.items():
+        numbers = value if isinstance(value, list) else [value]
+        unset = value is None and name in ("ellipticity", "core_width")
+        if not unset and any(type(number) not in (int, float) for number in numbers):
+            raise InputError(f"{name} is {json.dumps(value)}; write plain numbers, such as 0.7.")
     return PowerLawPSF(
         as_shape(document["support"], "support"),
         alpha=given.pop("alpha"),
         beta=given.pop("beta"),
-        known_kernel=document.get("kernel") and _decode(document["kernel"]),
+        known_kernel=document.get("kernel") and _decode(_table(document, "kernel")),
         **given,
         **common,
     )
@@ -119,7 +128,7 @@ def _tabulated(document: dict[str, Any], common: dict[str, Any]) -> PSF:
         name: as_tensor(value, name, torch.float64, "cpu")
         for name, value in document["parameters"].items()
     }
-    kernel = as_kernel(_decode(document["kernel"]), "its kernel", (2, 3))
+    kernel = as_kernel(_decode(_table(document, "kernel")), "its kernel", (2, 3))
     return TabulatedPSF(kernel, recorded=recorded, **common)
 
 
@@ -129,7 +138,6 @@ def _encode(kernel: Tensor) -> dict[str, Any]:
 
 
 def _decode(entry: dict[str, Any]) -> Any:
-    entry = _lower_keys(entry)
     shape = as_shape(entry["shape"], "its kernel's shape")
     content = base64.b64decode(entry["float64_base64"], validate=True)
     if len(content) != 8 * math.prod(shape):
@@ -144,6 +152,12 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
             raise InputError(f"it gives {key!r} twice.")
         entries[key] = value
     return entries
+
+
+def _table(document: dict[str, Any], key: str) -> dict[str, Any]:
+    if not isinstance(document[key], dict):
+        raise InputError(f"its {key} is not a table of keys and values in braces.")
+    return _lower_keys(document[key])
 
 
 def _lower_keys(entries: dict[str, Any]) -> dict[str, Any]:

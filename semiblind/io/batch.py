@@ -52,7 +52,7 @@ def _check_plan(plan: Mapping[Path, Path], *, overwrite: bool, resume: bool) -> 
         if target.resolve() in inputs and (resume or not overwrite):
             advice = "" if resume else ", or use --overwrite to replace it"
             raise InputError(f"{target} is an input; choose another output{advice}.")
-    check_outputs(plan.values(), overwrite=overwrite or resume)
+    check_outputs(plan.values(), overwrite=overwrite or resume, flags="--resume or --overwrite")
 
 
 def _run_here(

@@ -1,13 +1,16 @@
 """A PSF from its JSON file, or from an image of its kernel."""
 
+import warnings
 from pathlib import Path
 
-from semiblind._errors import InputError
+from semiblind._errors import InputError, SemiblindWarning
 from semiblind.imaging.psf import PSF
 from semiblind.imaging.psf_json import load_psf
 from semiblind.imaging.tabulated import TabulatedPSF, as_kernel
 from semiblind.io.formats import has_image_suffix
 from semiblind.io.image import read_image
+
+CROPPED = "estimate: the PSF, cropped"  # the provenance of a kernel.fits
 
 
 def read_psf(path: Path) -> PSF:
@@ -26,4 +29,11 @@ def read_psf(path: Path) -> PSF:
                 f"gray plane or one Z stack."
             )
     kernel_tensor = as_kernel(kernel, f"The kernel {path}", (2, 3))
+    if CROPPED in image._header.notes and (kept := float(kernel.sum())) < 0.999:
+        warnings.warn(
+            f"{path} is cropped to the frames' shape and lacks {1 - kept:.1%} of the PSF's light, "
+            f"so it under-corrects; give the psf.json from the same fit.",
+            SemiblindWarning,
+            stacklevel=2,
+        )
     return TabulatedPSF(kernel_tensor, pixel_size=image.pixel_size)

@@ -42,7 +42,8 @@ def draw_before_after(
         if dark.any() and not dark.all():
             axes.contour(dark, [0.5], colors=_OUTLINE, linewidths=0.7)
         axes.set(title=title, xlabel="x (pixels)", ylabel="y (pixels)")
-    pair[0].set_title("Observed, with the dark mask's outline")
+    name = f"Frame {frame} as observed" if np.prod(fit.images.shape[:-2]) > 1 else "Observed"
+    pair[0].set_title(f"{name}, with the mask's outline")
     pair[1].figure.colorbar(
         image,
         ax=pair[1],

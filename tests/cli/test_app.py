@@ -28,7 +28,10 @@ def test_help_imports_nothing_heavy(command):
         ([], "required: COMMAND"),
         (["sharpen"], "invalid choice"),
         (ARGV[:4], "required: -o/--output"),
-        ([*ARGV, "--overw"], "unrecognized arguments: --overw"),
+        ([*ARGV, "--overw"], "unrecognized arguments: --overw; did you mean --overwrite?"),
+        ([*ARGV, "--valid", ""], "after --valid is empty"),
+        ([*ARGV, "--valid", "3,4,5"], "circle:3,4,5"),
+        (["estimate", "a.tif", "--dark", "auto", "-o", "b.fits"], "needs a folder"),
         ([*ARGV, "--config", "none.toml"], "config file none.toml: No such file"),
     ],
 )

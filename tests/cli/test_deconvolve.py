@@ -234,7 +234,7 @@ class TestNothingLost:
     def test_an_earlier_result_stops_the_run_before_it_starts(self, run, night, folder):
         run("night/c.npy -o out")
         before = listing(folder / "out")
-        assert "c.npy exists; use --overwrite" in run("night -o out", status=2).err
+        assert "c.npy exists; use --resume or --overwrite" in run("night -o out", status=2).err
         assert listing(folder / "out") == before
         assert "3 files" in run("night -o out --overwrite").out
 

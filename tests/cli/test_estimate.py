@@ -55,6 +55,14 @@ def test_aiapy_takes_the_fits_kernel_without_a_shift(case):
     assert np.linalg.norm(clean - case.scene[0]) < 0.01 * np.linalg.norm(case.scene[0])
 
 
+@pytest.mark.parametrize(("boundary", "cropped"), [("reflect", True), ("periodic", False)])
+def test_a_cropped_kernel_is_not_taken_for_the_psf_in_silence(case, boundary, cropped, capsys):
+    write_image("frames.tif", observe(boundary=boundary, noise=0.01, sky=5).frames.astype("f4"))
+    estimate("--no-self-check", "--boundary", boundary)
+    assert main(["deconvolve", "frames.tif", "--psf", "fit/kernel.fits", "-o", "clean.tif"]) == 0
+    assert ("under-corrects" in capsys.readouterr().err) == cropped
+
+
 def test_each_file_can_have_its_own_mask_and_its_own_psf(case):
     for number, alpha in enumerate((0.6, 0.8)):
         write_image(
@@ -97,6 +105,7 @@ def test_a_fit_that_did_not_converge_is_written_and_exits_with_1(case, capsys):
         (lambda: write_image("dark.tif", np.ones((64, 64))), "full"),
         (lambda: Path("frames.tif").write_text("no image"), "frames.tif"),
         (lambda: Path("fit.toml").write_text("boundry = 'zero'"), "boundry"),
+        (lambda: Path("fit.toml").write_text("valid = ''"), "valid is empty"),
     ],
 )
 def test_bad_input_gets_one_message_and_leaves_nothing(case, change, cause, capsys):

@@ -35,10 +35,22 @@ def test_the_self_check_has_the_sign_and_size_of_what_was_missed(extra):
     assert warns(fit, "too little" if extra > 0 else "too much")
 
 
+def test_a_self_check_that_cannot_be_made():
+    case = observe(noise=0.005, frames=1)
+    fit = fit_case(case, dark=ndimage.binary_erosion(case.dark[0], iterations=5), self_check=True)
+    assert fit.unexplained is None
+    assert warns(fit, "No self-check")
+
+
+def test_corrected_frames_that_are_smoothed():
+    case = observe((32, 32), kernel=power_law((32, 32), 0.2), noise=0.01)
+    assert warns(fit_case(case, bounds={"alpha": (0.1, 1)}), "frames are smoothed")
+
+
 def test_a_parameter_on_its_bound():
     fit = fit_case(observe(kernel=power_law((64, 64), 0.4), noise=0.01), bounds={"beta": (2.1, 9)})
     assert warns(fit, "alpha is poorly known: it sits on its bound of 0.5")
-    assert warns(fit, "= 2.1")
+    assert warns(fit, "= 2.1 (from ")
 
 
 def test_a_wide_margin_leaves_alpha_and_the_inner_radii_open():

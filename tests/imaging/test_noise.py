@@ -102,6 +102,7 @@ def test_an_offset_is_fitted():
     fit = fit_case(case, case.frames + 3, offset=True)
     assert abs(fit.offset - 3) < 3 * fit.stderr["offset"] < 0.1
     assert np.abs(fit.images - case.scene).max() < 0.3
+    assert "deconvolve's bias" in repr(fit)
 
 
 @pytest.mark.parametrize("loss", ["gaussian", "huber"])
