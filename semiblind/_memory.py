@@ -2,6 +2,7 @@
 
 import math
 import re
+from functools import cache
 from typing import TYPE_CHECKING
 
 from semiblind._errors import InputError
@@ -24,6 +25,18 @@ def parse_size(size: float | str) -> int:
     if isinstance(size, str) or not 1 <= size < math.inf:
         raise InputError(f"memory is {size!r}; give a size such as '500MB' or '4GB'.")
     return int(size)
+
+
+@cache
+def warm_allocator() -> None:
+    """Have the C library reuse arrays of a few MB, instead of asking the system for each anew.
+
+    glibc reuses blocks up to the largest size yet freed, which it caps at 32 MiB. Until one has
+    been, page faults take a third of a small fit's time. This block's pages are never touched.
+    """
+    import numpy as np
+
+    np.empty(31 << 20, np.uint8)
 
 
 def budget(memory: float | str | None, device: "torch.device") -> int:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from semiblind._errors import InputError
+from semiblind._memory import warm_allocator
 from semiblind.imaging.grid import Grid
 
 _CPU_BATCH = 1 << 19  # grid points; each transform of a larger batch takes longer
@@ -43,8 +44,10 @@ def _sizes(grid: Grid, like: Tensor) -> tuple[int, int]:
 
 
 def _batch(grid: Grid, like: Tensor, room: int) -> int:
-    cache = _CPU_BATCH // math.prod(grid.size) if like.device.type == "cpu" else room
-    return max(min(room, cache), 1)
+    if like.device.type == "cpu":
+        warm_allocator()
+        room = min(room, _CPU_BATCH // math.prod(grid.size))
+    return max(room, 1)
 
 
 def _check(needed: int, budget: int, job: str, remedy: str) -> None:
