@@ -17,6 +17,7 @@ from semiblind._errors import check_choice
 
 Boundary = Literal["periodic", "zero", "reflect"]
 BOUNDARIES: tuple[Boundary, ...] = get_args(Boundary)
+_STRIP = 1 << 17  # complex numbers that a CPU keeps in its cache
 
 
 class Grid:
@@ -70,30 +71,25 @@ class Grid:
         """Transform back and crop. With `adjoint`, fold the margins in instead."""
         if self.size == self.shape:
             return torch.fft.irfftn(spectrum, self.size, self._dims)
-        *others, last = self._axes
-        for axis in others:
-            spectrum = axis.shrink(torch.fft.ifft(spectrum, dim=axis.dim), fold=adjoint)
-        return last.shrink(torch.fft.irfft(spectrum, last.size), fold=adjoint)
+        return self._rows_back(self._columns_back(spectrum, fold=adjoint), fold=adjoint)
 
     def image_rows(self, spectrum: Tensor, rows: Tensor) -> Tensor:
         """Some rows of a 2-D `image`, for about half the work if they are few."""
-        spectrum = torch.fft.ifft(spectrum, dim=-2).index_select(-2, rows)
+        spectrum = torch.fft.ifft(spectrum, dim=-2)[..., rows, :]
         return torch.fft.irfft(spectrum, self.size[-1])[..., : self.shape[-1]]
 
     def convolve(self, images: Tensor, transfer: Tensor) -> Tensor:
         """Apply a transfer function."""
-        return self.image(_multiply(self.spectrum(images), transfer))
+        return self._filter(images, transfer, extend=True, fold=False)
 
     def correlate(self, images: Tensor, transfer: Tensor) -> Tensor:
         """The adjoint of `convolve`."""
-        spectrum = self.spectrum(images, adjoint=True)
-        return self.image(_multiply(spectrum, transfer.conj()), adjoint=True)
+        return self._filter(images, transfer.conj(), extend=False, fold=True)
 
     def smooth(self, images: Tensor, gain: Tensor) -> Tensor:
         """Apply a real, even transfer function so that the operator is symmetric, as CG needs."""
         mirrored = self.boundary == "reflect" and self.is_whole_period
-        spectrum = self.spectrum(images, adjoint=not mirrored)
-        result = self.image(_multiply(spectrum, gain), adjoint=mirrored)
+        result = self._filter(images, gain, extend=mirrored, fold=mirrored)
         return result / 2 ** len(self.shape) if mirrored else result
 
     def cross_spectrum(self, images: Tensor, others: Tensor) -> Tensor:
@@ -104,14 +100,40 @@ class Grid:
         cross[..., 1 : (self.size[-1] + 1) // 2] *= 2  # the half that a real FFT leaves out
         return cross / math.prod(self.size)
 
+    def _filter(self, images: Tensor, gain: Tensor, *, extend: bool, fold: bool) -> Tensor:
+        """Transform, multiply and go back: on a CPU, a large padded grid goes in strips."""
+        height = math.prod(images.shape[: -len(self.shape)]) * math.prod(self.size[:-1])
+        is_large = self.size != self.shape and height * gain.shape[-1] > 8 * _STRIP
+        if not (is_large and images.is_cpu) or images.requires_grad or gain.requires_grad:
+            return self.image(_multiply(self._transform(images, extend=extend), gain), adjoint=fold)
+        rows, width = self._rows(images, extend=extend), max(_STRIP // height, 16)
+        for strip, factor in zip(rows.split(width, -1), gain.split(width, -1), strict=True):
+            spectrum = self._columns(strip, extend=extend).mul_(factor)
+            strip.copy_(self._columns_back(spectrum, fold=fold))
+        return self._rows_back(rows, fold=fold)
+
     def _transform(self, values: Tensor, *, extend: bool) -> Tensor:
         if self.size == self.shape:
             return torch.fft.rfftn(values, dim=self._dims)
-        *others, last = self._axes
-        values = torch.fft.rfft(last.extend(values) if extend else values, last.size)
-        for axis in reversed(others):
+        return self._columns(self._rows(values, extend=extend), extend=extend)
+
+    def _rows(self, values: Tensor, *, extend: bool) -> Tensor:
+        last = self._axes[-1]
+        return torch.fft.rfft(last.extend(values) if extend else values, last.size)
+
+    def _columns(self, values: Tensor, *, extend: bool) -> Tensor:
+        for axis in reversed(self._axes[:-1]):
             values = torch.fft.fft(axis.extend(values) if extend else values, axis.size, axis.dim)
         return values
+
+    def _columns_back(self, spectrum: Tensor, *, fold: bool) -> Tensor:
+        for axis in self._axes[:-1]:
+            spectrum = axis.shrink(torch.fft.ifft(spectrum, dim=axis.dim), fold=fold)
+        return spectrum
+
+    def _rows_back(self, spectrum: Tensor, *, fold: bool) -> Tensor:
+        last = self._axes[-1]
+        return last.shrink(torch.fft.irfft(spectrum, last.size), fold=fold)
 
 
 @dataclass(frozen=True)

@@ -32,6 +32,20 @@ def test_convolution_matches_scipy_and_its_adjoints_pass_the_dot_test(case):
     torch.testing.assert_close((transfer * grid.cross_spectrum(images, other)).sum().real, product)
 
 
+@pytest.mark.parametrize("boundary", BOUNDARIES)
+@pytest.mark.parametrize("shape", [(21, 67), (4, 9, 43)])
+def test_a_large_grid_gives_the_same_in_strips(shape, boundary, rng, monkeypatch):
+    monkeypatch.setattr("semiblind.imaging.grid._STRIP", 1)
+    images, other = torch.tensor(rng.normal(size=(2, 2, *shape)))
+    kernel = rng.random((3, 4, 7)[-len(shape) :])
+    grid = Grid(shape, kernel.shape, boundary)
+    transfer = grid.transfer(torch.tensor(kernel))
+    blurred = grid.convolve(images, transfer)
+    np.testing.assert_allclose(blurred, blur(images, kernel, boundary), atol=1e-9)
+    product = (images * grid.correlate(other, transfer)).sum()
+    torch.testing.assert_close(product, (blurred * other).sum())
+
+
 @given(cases())
 def test_smoothing_is_symmetric_and_positive(case):
     grid, images, other, kernel = case
