@@ -9,6 +9,7 @@ from torch import Tensor
 
 from semiblind._arrays import Device, DType
 from semiblind._errors import InputError
+from semiblind._memory import warm_allocator
 from semiblind.decays.curves import Curves, as_vector
 from semiblind.decays.model import Floats
 from semiblind.decays.problem import DecayProblem, Response
@@ -92,6 +93,7 @@ def fit_decays(
 
 @torch.inference_mode()  # most operations are tiny, so autograd's bookkeeping would show
 def _solve(fit: DecayProblem, rates: Floats | None, max_iterations: int) -> Result:
+    warm_allocator()
     options = replace(_OPTIONS, max_iterations=max_iterations)
     step = BlockQRStep() if fit.needs_qr else BlockCholeskyStep()
     return minimize(fit.problem, *find_start(fit, rates), step=step, options=options)
