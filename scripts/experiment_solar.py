@@ -91,8 +91,8 @@ def main() -> None:
     table = markdown_table(
         ("Settings", "Method", "Iterations", "Seconds", "Objective", "L1 error"), rows
     )
-    draw(results).savefig(folder / "solar.png")
-    (folder / "solar.md").write_text(table, encoding="utf-8")
+    draw(results).savefig(folder / "figure.png")
+    (folder / "table.md").write_text(table, encoding="utf-8")
     print(table)
 
 

@@ -32,7 +32,7 @@ def warm_allocator() -> None:
     """Have the C library reuse arrays of a few MB, instead of asking the system for each anew.
 
     glibc reuses blocks up to the largest size yet freed, which it caps at 32 MiB. Until one has
-    been, page faults take up to a third of a small fit's time. This block's pages are never touched.
+    been, page faults take up to a third of a small fit's time. This block is never touched.
     """
     import numpy as np
 
