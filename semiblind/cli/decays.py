@@ -97,7 +97,7 @@ def run(args: argparse.Namespace) -> int:
     for warning in fit.warnings:
         print_warning(warning)
     if not args.quiet:
-        print(replace(fit, warnings=()))
+        print(replace(fit, warnings=[]))
         print(f"Times are in {table.time_unit or 'the unit of the input'}.")
         print(f"Wrote {', '.join(names)} in {args.output}")
     return int(not fit.converged)

@@ -78,7 +78,7 @@ def _component_warnings(fit: DecayProblem, result: Result, errors: StandardError
     ]
     if causes and count > 1:
         yield (
-            f"{count} components are too many for these data: {', and '.join(causes)}. "
+            f"{count} components are too many for these data: {', and '.join(causes[:2])}. "
             f"Fit fewer components."
         )
     elif causes:

@@ -74,6 +74,6 @@ def report(fit: DecayProblem, result: Result, placement: Placement, notes: list[
         converged=result.converged,
         message=result.message,
         history=result.history,
-        warnings=(*notes, *diagnose(fit, result, errors, summed)),
+        warnings=[*notes, *diagnose(fit, result, errors, summed)],
         _summed=summed,
     )

@@ -47,7 +47,7 @@ class DecayFit:
     converged: bool
     message: str
     history: tuple[Iteration, ...]
-    warnings: tuple[str, ...]
+    warnings: list[str]
     _summed: SummedCurve
 
     @property

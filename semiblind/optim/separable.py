@@ -111,7 +111,7 @@ def fit_separable(
         converged=result.converged,
         message=result.message,
         history=result.history,
-        warnings=tuple(_diagnose(problem, model, result, errors)),
+        warnings=list(_diagnose(problem, model, result, errors)),
         _data=curves if weights is None else curves.where(weights > 0, torch.nan),
     )
 

@@ -37,7 +37,7 @@ class SeparableFit:
     converged: bool
     message: str
     history: tuple[Iteration, ...]
-    warnings: tuple[str, ...]
+    warnings: list[str]
     _data: Tensor
 
     def plot(self, x: Any = None) -> "Figure":

@@ -113,7 +113,7 @@ def test_bounds_on_y_are_left_held_or_reported(counts):
     np.testing.assert_allclose(left.y, free.y, rtol=1e-7)
     assert held.y.tolist() == [0.4, 4]
     assert held.stderr["y"][0] == 0
-    assert held.warnings == ("y[1] ended on a bound, where a standard error says little.",)
+    assert held.warnings == ["y[1] ended on a bound, where a standard error says little."]
 
 
 @pytest.mark.parametrize("step", [DenseStep(), FullCGStep(), MixedStep(), BlockCholeskyStep()])
