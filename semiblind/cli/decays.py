@@ -84,7 +84,7 @@ def run(args: argparse.Namespace) -> int:
     time, table = read_decays(
         args.table, time_step=args.time_step, axes=args.axes, series=args.series
     )
-    irf = None if args.irf is None else read_irf(args.irf, table)
+    irf = None if args.irf is None else read_irf(args.irf, table, time)
     chosen = {name: value for name in _FIT_OPTIONS if (value := getattr(args, name)) is not None}
     names = [_RESULT, _AMPLITUDES, _PLOT, *[_MAP] * (table.counts.ndim == 3)]
     with output_folder(args.output, names, overwrite=args.overwrite) as folder:

@@ -63,6 +63,18 @@ def diagnose(
     yield from _component_warnings(fit, result, errors)
     if fit.counts_photons:
         yield from _count_warnings(fit, summed)
+    elif _runs_in_waves(summed):
+        yield (
+            "The residuals of the summed curve run in waves, so the model misses something. Check "
+            "them; try a window that starts at the peak, an IRF, a background or more components."
+        )
+
+
+def _runs_in_waves(summed: SummedCurve) -> bool:
+    """Whether neighbouring residuals agree more than noise would, whatever its size."""
+    r = np.nan_to_num(summed.residuals)
+    above_round_off = np.abs(summed.counts - summed.parts.sum(0)).max() > 1e-4 * summed.counts.max()
+    return bool(above_round_off and r[1:] @ r[:-1] > max(0.3, 5 / math.sqrt(len(r))) * (r @ r))
 
 
 def _component_warnings(fit: DecayProblem, result: Result, errors: StandardErrors) -> Iterator[str]:

@@ -34,7 +34,7 @@ def deconvolve_files(
         InputError: Before any work, for a fault that all files share.
     """
     recipe.check(here=scheduler is None)
-    _check_plan(plan, overwrite=overwrite, resume=resume)
+    _check_plan(plan, recipe, overwrite=overwrite, resume=resume)
     jobs = [Job(source, target, resume, overwrite) for source, target in plan.items()]
     with new_folder(jobs[0].target.parent):
         try:
@@ -46,9 +46,16 @@ def deconvolve_files(
             remove_partials(plan.values())  # left by a process that was killed outright
 
 
-def _check_plan(plan: Mapping[Path, Path], *, overwrite: bool, resume: bool) -> None:
+def _check_plan(
+    plan: Mapping[Path, Path], recipe: Recipe, *, overwrite: bool, resume: bool
+) -> None:
     inputs = {source.resolve() for source in plan}
     for target in plan.values():
+        if target.resolve() in inputs and recipe.series is not None:
+            raise InputError(
+                f"{target} is an input, and replacing it would lose the images that were not "
+                f"chosen; choose another output."
+            )
         if target.resolve() in inputs and (resume or not overwrite):
             advice = "" if resume else ", or use --overwrite to replace it"
             raise InputError(f"{target} is an input; choose another output{advice}.")

@@ -30,18 +30,26 @@ def read_decays(
     return time_step * np.arange(table.counts.shape[-1], dtype=float), replace(table, time=None)
 
 
-def read_irf(path: Path, decays: Table) -> NDArray[np.float64]:
-    """The one curve in a table whose times, if both files give them, are those of the decays."""
+def read_irf(path: Path, decays: Table, time: NDArray[np.float64]) -> NDArray[np.float64]:
+    """The one curve in a table whose times, if it gives them, are the decays' `time`."""
     irf = read_table(path)
     if len(irf.counts) != 1:
         raise InputError(f"The IRF {path} has {len(irf.counts)} columns of counts; give one.")
-    if irf.time is not None and decays.time is not None and len(irf.time) == len(decays.time):
-        # An offset between the two is part of the shift, but the steps must agree.
-        spans = np.ptp(irf.time), np.ptp(decays.time)
+    if irf.time is not None and len(irf.time) == len(time):
+        if decays.time is None and not irf.time_unit and (np.diff(irf.time) == 1).all():
+            return irf.counts[0]  # channel numbers
+        spans = np.ptp(irf.time), np.ptp(time)
         if abs(spans[0] - spans[1]) > spans[1] / len(irf.time) / 2:
             raise InputError(
                 f"The times of the IRF {path} span {spans[0]:g}, and those of the decays "
                 f"{spans[1]:g}; give both at the same times, in the same unit."
+            )
+        if decays.time is not None and abs(irf.time[0] - time[0]) > spans[1] / len(time) / 2:
+            warnings.warn(
+                f"The IRF's times begin {irf.time[0] - time[0]:g} after the decays'. Their rows "
+                f"are matched one to one, so the shift includes that difference.",
+                SemiblindWarning,
+                stacklevel=2,
             )
     return irf.counts[0]
 
@@ -55,7 +63,7 @@ def _read_cube(path: Path, axes: str | None, series: str | None) -> Table:
             f"rows, columns and time alone."
         )
     counts = image.data.reshape(*(image.data.shape[axis] for axis in (*stacked, -2, -1)))
-    if stacked and image.axes[stacked[0]] not in "QI":
+    if stacked and image.axes[stacked[0]] != "Q":
         return Table(None, None, np.moveaxis(counts, 0, -1))
     warnings.warn(
         f"{path} names no axis of time, so the last in its shape {counts.shape} was taken. Say "

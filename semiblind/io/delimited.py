@@ -17,6 +17,7 @@ _SAMPLED_LINES = 50
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--"}
 _NUMBER = re.compile(r"[-+−]?(\d[\d.,]*|[.,]\d+)([eE][-+−]?\d+)?")
 _MAYBE_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2}(,\d{3})+")
+_POINTED_THOUSANDS = re.compile(r"[1-9]\d{0,2}\.\d{3}")
 
 
 class Line(NamedTuple):
@@ -50,12 +51,14 @@ class Block:
         numbers: The line number of each row.
         before: The lines above them that are not blank.
         after: Those below them.
+        delimiter: What separates the cells.
     """
 
     values: NDArray[np.float64]
     numbers: list[int]
     before: list[Line]
     after: list[Line]
+    delimiter: str
 
 
 def find_block(text: str) -> Block:
@@ -67,11 +70,13 @@ def find_block(text: str) -> Block:
     lines = [line for line in lines if any(line.cells)]
     rows = _data_rows(lines)
     _check_widths(rows)
+    _check_points(rows)
     return Block(
         _values(rows),
         [row.number for row in rows],
         [line for line in lines if line.number < rows[0].number],
         [line for line in lines if line.number > rows[-1].number],
+        delimiter,
     )
 
 
@@ -165,6 +170,18 @@ def _check_commas(rows: list[Line]) -> None:
             f"line {number} has {cell!r}, which may hold a thousands separator or a decimal mark; "
             f"save the table with decimal points and no thousands separators"
         )
+
+
+def _check_points(rows: list[Line]) -> None:
+    """Refuse a column such as 5.028, 1.210, 955, in which the point separates thousands."""
+    for column in zip(*(row.cells[:8] for row in rows), strict=True):
+        pointed = [cell for cell in column if "." in cell]
+        has_hundreds = any(len(cell) == 3 and cell.isdigit() for cell in column)
+        if pointed[1:] and has_hundreds and all(map(_POINTED_THOUSANDS.fullmatch, pointed)):
+            raise InputError(
+                f"line {rows[column.index(pointed[0])].number} has {pointed[0]!r} in a column of "
+                f"whole numbers; save the table with no thousands separators"
+            )
 
 
 def _value(cell: str, row: Line) -> float:

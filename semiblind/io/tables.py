@@ -18,12 +18,17 @@ from semiblind._limits import MAX_TABLE_BYTES
 from semiblind.io.delimited import Block, Line, find_block
 
 _UNIT = r"(?<![a-z])([fpnuµμm]?s)(?![a-z])"
-_TIME_NAME = re.compile(rf"(time|delay|zeit|temps|tiempo)(?![a-z]).*|t?[\W_]*{_UNIT}\W*|t", re.I)
+_TIME_NAME = re.compile(rf"(times?|delay|zeit|temps|tiempo)(?![a-z]).*|t?[\W_]*{_UNIT}\W*|t", re.I)
 _CHANNEL_NAME = re.compile(r"(chan(nel)?|ch|bin|index|sample)s?\W*(no|number)?\W*", re.I)
 # "2.7E-02ns/ch", or "ns/channel" with its value on the next line.
-_STEP = r"(?P<step>\d+[.,]?\d*(e[-+]?\d+)?)"
+_STEP = r"(?P<step>(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?)"
 _PER_CHANNEL = rf"(?P<unit>{_UNIT})\s*/\s*(ch|bin)[a-z]*"
-_CALIBRATIONS = (rf"{_STEP} *{_PER_CHANNEL}", rf"{_PER_CHANNEL}[\s:=]*{_STEP}")
+_CALIBRATIONS = (
+    rf"{_PER_CHANNEL} *[:=] *{_STEP}",
+    rf"{_STEP} *{_PER_CHANNEL}",
+    rf"{_PER_CHANNEL}[\s:=]*{_STEP}",
+)
+_CLEAR_RISE = 8  # rows: no decay rises through this many and never falls
 
 
 @dataclass(frozen=True)
@@ -77,14 +82,10 @@ def _interpret(block: Block) -> Table:
     for name in filter(None, compress(names, ~filled)):
         _warn(f"The column {name[:40]!r} holds no numbers and was skipped.")
     columns = np.flatnonzero(filled).tolist()
-    timed = [column for column in columns if _TIME_NAME.fullmatch(names[column])]
-    counters = [column for column in columns if _is_counter(block, column, names[column])]
     step, unit = _calibration(block.before)
-    # No decay rises nearly all the way, so such a first column is the time or a channel number.
-    rises = np.diff(block.values[:, 0])
-    if not timed and np.mean(rises > 0) > 0.8:
-        numbered = (0 in counters and names[0]) or (step and (rises == 1).all())
-        (counters if numbered else timed).append(0)
+    timed, counters = _axis_columns(block, columns, names, calibrated=bool(step))
+    if not timed and not counters:
+        _check_rows_are_samples(block)
     curves = [column for column in columns if column not in timed + counters]
     if not curves:
         raise InputError("it has no column of counts; give the time, then a column for each curve")
@@ -96,6 +97,46 @@ def _interpret(block: Block) -> Table:
         unit = found[1].lower() if found else None
     labels = tuple(names[column] or f"curve {n}" for n, column in enumerate(curves, 1))
     return Table(time, unit, np.ascontiguousarray(block.values[:, curves].T), labels)
+
+
+def _axis_columns(
+    block: Block, columns: list[int], names: list[str], *, calibrated: bool
+) -> tuple[list[int], list[int]]:
+    """The columns that hold times, and those that only number the rows."""
+    timed = [column for column in columns if _TIME_NAME.fullmatch(names[column])]
+    counters = [column for column in columns if _is_counter(block, column, names[column])]
+    steps = np.diff(block.values, axis=0)
+    rising = np.flatnonzero((steps > 0).all(0) & (len(block.values) >= _CLEAR_RISE)).tolist()
+    # No decay rises nearly all the way, so such a first column is the time or a channel number.
+    if not timed and np.mean(steps[:, 0] > 0) > 0.8:
+        by_one = (steps[:, 0] == 1).all()
+        if by_one and 1 in rising:
+            timed.append(1)
+        numbered = timed or (0 in counters and names[0]) or (calibrated and by_one)
+        (counters if numbered else timed).append(0)
+    for column in sorted(set(rising) - {*timed, *counters}):
+        if not timed or (block.values[:, column] != block.values[:, timed[0]]).any():
+            raise InputError(
+                f"column {column + 1} rises all the way, so it is no decay; name it 'time' if it "
+                f"is the time, or else remove it"
+            )
+        timed.append(column)
+    return timed, counters
+
+
+def _check_rows_are_samples(block: Block) -> None:
+    """Without a column of times, a row that is passed over would shift all the later ones."""
+    spacing, above = np.diff(block.numbers), block.before[-1] if block.before else None
+    skipped = [block.numbers[row] + 1 for row in np.flatnonzero(spacing > spacing.min())]
+    if above and not above.cells[0] and above.ends_in_numbers:
+        skipped.insert(0, above.number)
+    if skipped:
+        raise InputError(
+            f"line {skipped[0]} lacks its first value, and there is no time column to place the "
+            f"rows after it; add one, or remove the line if it is no sample"
+        )
+    if block.delimiter == "," and block.values.shape[1] == 2 and above and len(above.cells) == 1:
+        _warn("One heading stands over two columns. If they are one with decimal commas, fix that.")
 
 
 def _header(block: Block) -> tuple[list[str], list[str]]:

@@ -19,6 +19,7 @@ from semiblind.io.pixel_size import pixel_size
 from semiblind.io.source import Header, Index, Source, choose_image
 from semiblind.io.tiff_metadata import TiffMetadata, carried_tags
 from semiblind.io.tiff_series import Series, list_series
+from semiblind.io.tiff_values import calibrated
 
 _LOST_PAGES = re.compile(r"page offset|first page|corrupted|failed to (read|reshape)")
 _NOT_INTENSITIES = {PHOTOMETRIC.CIELAB, PHOTOMETRIC.ICCLAB, PHOTOMETRIC.ITULAB, PHOTOMETRIC.YCBCR}
@@ -38,7 +39,8 @@ def open_tiff(path: Path, wanted: int | str | None) -> Iterator[Source]:
         if any(map(_LOST_PAGES.search, complaints)):
             raise InputError("it is damaged or cut short; copy or export it again")
         colors = _true_colors(series)
-        yield source if colors is None else _expand_palette(source, colors)
+        page = series.parts[0].keyframe
+        yield calibrated(source, page) if colors is None else _expand_palette(source, colors)
 
 
 def _header(tiff: TiffFile, series: Series) -> Header:

@@ -52,13 +52,14 @@ def _disagrees(
     matrix, slope = at_y.matrix, at_y.slopes[index]
     visible = torch.finfo(matrix.dtype).eps ** 0.5 * matrix.norm(dim=0)
     tested = confirmed = torch.zeros_like(visible, dtype=torch.bool)
-    size = abs(float(y[index]))
+    start = float(y[index].to(matrix.dtype))  # as the model sees it
+    size = abs(start)
     for step in sorted({share * unit for share in _STEPS for unit in (size or 1.0, 1.0)}):
         # Taking both sides lets a kink pass, as its derivative lies between theirs.
         quotients = []
         for side in (step, -step):
             moved = bounds.project(y + side * (torch.arange(len(y)) == index).double())
-            if distance := float(moved[index] - y[index]):
+            if distance := float(moved[index].to(matrix.dtype)) - start:
                 quotients.append((model(moved).matrix - matrix) / distance)
         if not quotients:
             continue

@@ -59,7 +59,8 @@ def fit_separable(
         data: The curves, of shape (..., m). NaN marks a missing value.
         y0: Where y starts.
         loss: "gaussian", "poisson", "huber" (at 1.345 noise widths), or a `Loss`.
-        weights: One over each value's variance, up to a common factor.
+        weights: One over each value's variance, up to a common factor. Under the Poisson loss
+            they count in full: 2 is the same count seen twice.
         offset: A term without a coefficient: takes y, and returns a tensor of shape (m,).
         y_bounds: A pair (lower, upper) of numbers, arrays or None. Equal bounds fix a parameter.
         z_bounds: The same for z.
@@ -141,9 +142,9 @@ def _refit_robustly(
 ) -> tuple[Problem, Result]:
     """Fit under the Huber loss until the noise that its residuals show has settled."""
     root = torch.ones_like(problem.data) if problem.weights is None else problem.weights.sqrt()
-    previous = math.inf
+    previous, noisy = math.inf, (root > 0) & problem.data.any(-1, keepdim=True)
     for _ in range(_HUBER_ROUNDS):
-        sizes = ((result.mean - problem.data) * root)[root > 0].abs()
+        sizes = ((result.mean - problem.data) * root)[noisy].abs()
         noise = _MAD_TO_WIDTH * float(sizes.median())
         if not 0 < noise < 0.95 * previous:
             break

@@ -40,7 +40,13 @@ class UserModel:
 
     def precision(self, y: Tensor) -> torch.dtype:
         """That of the data, unless the basis is coarser: its round-off decides when to stop."""
-        matrix = self.basis(y.to(self.data.dtype).to(self.data.device))
+        try:
+            matrix = self.basis(y.to(self.data.dtype).to(self.data.device))
+        except TypeError as error:
+            raise InputError(
+                f"basis(y) failed ({error}). It gets y as a tensor, so turn NumPy arrays that it "
+                f"uses into tensors."
+            ) from error
         coarse = isinstance(matrix, Tensor) and matrix.dtype == torch.float32
         return torch.float32 if coarse else self.data.dtype
 

@@ -59,7 +59,9 @@ def standard_errors(problem: Problem, result: Result, *, by_qr: bool) -> Standar
     of_z = inverse.square().sum(2) + (x @ finite * x).sum(2).clamp(min=0)
     of_z = of_z.masked_fill(free_z & ~factors.solved, torch.inf)
 
-    variance = _variance(system, int(free_y.sum() + total(factors.solved)))
+    # A curve of zeros that is fitted exactly says nothing of the noise.
+    live = problem.data.any(-1, keepdim=True) | system.point.mean.any(-1, keepdim=True)
+    variance = _variance(system, live, int(free_y.sum() + total(factors.solved * live)))
     y_errors, z_errors = (v.where(v.isinf(), variance * v).sqrt() for v in (of_y.diag(), of_z))
     # The inflation of each variance by the other parameters, which does not depend on units.
     alone = schur.diag() + to_host(factors.coupling[..., :-1].square().sum((0, 1)))
@@ -67,7 +69,7 @@ def standard_errors(problem: Problem, result: Result, *, by_qr: bool) -> Standar
     return StandardErrors(y_errors, z_errors, variance, free_y & ~distinct)
 
 
-def _variance(system: NewtonSystem, parameters: int) -> float:
+def _variance(system: NewtonSystem, live: Tensor, parameters: int) -> float:
     """One for counts. Otherwise Huber's estimate, which for least squares is χ² / freedom."""
     problem, mean = system.problem, system.point.mean
     if isinstance(problem.loss, PoissonLoss):
@@ -75,6 +77,7 @@ def _variance(system: NewtonSystem, parameters: int) -> float:
     weight = problem.loss.weight(mean, problem.data)
     scatter = total(system.residual.square() * system.weight * weight)
     used = torch.ones_like(mean) if problem.weights is None else (problem.weights > 0).to(mean)
+    used = used * live
     count, model, exact = (
         total(used * values) for values in (1, weight, problem.loss.curvature(mean, problem.data))
     )

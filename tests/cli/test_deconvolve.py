@@ -238,6 +238,11 @@ class TestNothingLost:
         assert listing(folder / "out") == before
         assert "3 files" in run("night -o out --overwrite").out
 
+    def test_one_image_of_several_never_replaces_its_file(self, run, scene):
+        fits.HDUList([fits.PrimaryHDU(), *map(fits.ImageHDU, scene)]).writeto("chips.fits")
+        assert "would lose" in run("chips.fits --hdu 1 -o . --overwrite", status=2).err
+        assert len(fits.info("chips.fits", output=False)) == 6
+
     def test_an_input_is_replaced_only_on_request(self, run, scene):
         assert "is an input" in run("in.npy -o .", status=2).err
         assert "is an input" in run("in.npy -o . --overwrite --resume", status=2).err

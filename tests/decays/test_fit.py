@@ -235,3 +235,8 @@ def test_the_donors_lifetime_is_shorter_with_the_acceptor(data):
     assert alone.converged
     assert paired.converged
     assert np.percentile(paired.mean_lifetime, 90) < np.percentile(alone.mean_lifetime, 10)
+
+
+def test_least_squares_warns_of_a_rise_inside_its_window(rng):
+    late = rng.poisson(1 + 30 * (TIME > 1.5) * np.exp(-(TIME - 1.5) / 2.5))
+    assert warned(fit_decays(TIME, late, components=1, loss="gaussian", window=(0, 8)), "waves")

@@ -110,3 +110,40 @@ def test_names_never_become_formulas(tmp_path):
     write_table(tmp_path / "t.csv", ["curve", "x"], [["=1+1", -2.5], [" @a", np.nan], ['b,"µ"', 1]])
     with (tmp_path / "t.csv").open(encoding="utf-8-sig", newline="") as file:
         assert list(csv.reader(file))[1:] == [["'=1+1", "-2.5"], ["' @a", ""], ['b,"µ"', "1"]]
+
+
+STEPS, DECAY = [n / 2 for n in range(9)], list(range(90, 0, -10))
+
+
+@pytest.mark.parametrize("header", [",times,counts\n", ",x,y\n", '"","tau","counts"\n', ""])
+def test_row_numbers_are_not_taken_for_the_time(read, header):
+    table = read(header + "".join(f"{n},{n / 2},{c}\n" for n, c in enumerate(DECAY)))
+    assert (table.time.tolist(), table.counts.tolist()) == (STEPS, [DECAY])
+
+
+def test_a_repeated_time_is_no_curve_and_another_rising_column_is_refused(read):
+    def pairs(factor):
+        rows = (f"{t},{c},{factor * t},{c}\n" for t, c in zip(STEPS, DECAY, strict=True))
+        return "X1,Y1,X2,Y2\n" + "".join(rows)
+
+    assert read(pairs(1)).names == ("Y1", "Y2")
+    with pytest.raises(InputError, match="column 3 rises"):
+        read(pairs(3))
+
+
+@pytest.mark.parametrize("gap", ['""', "", "#DIV/0!"])
+def test_a_gap_does_not_shift_the_rows_of_a_table_without_times(read, gap):
+    with pytest.raises(InputError, match="line 4 lacks"):
+        read(f"counts\n90\n50\n{gap}\n20\n10\n")
+
+
+@pytest.mark.parametrize("line", ["Time calibration: .5 ns/ch", "Channels: 4096 ns/ch: 0.5"])
+def test_the_step_in_a_header(read, line):
+    assert read(f"{line}\nChan\ta\tb\n{NUMBERED}").time.tolist() == TIME
+
+
+def test_european_numbers_are_not_misread_in_silence(read):
+    with pytest.raises(InputError, match="thousands"):
+        read("t;a\n0;5.028\n1;1.210\n2;955\n")
+    with pytest.warns(SemiblindWarning, match="decimal commas"):
+        read("Counts\n5093,36\n4000,12\n3000,77\n")

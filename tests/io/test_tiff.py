@@ -220,3 +220,15 @@ def test_a_file_cut_short_is_refused(path, rng, options, share):
     path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
     with pytest.raises(InputError, match=r"Cannot read .*in\.tif"):
         read_image(path)
+
+
+def test_imagejs_calibration_is_applied(path):
+    settings = {"cf": 0, "c0": -32768, "c1": 1, "vunit": "HU"}
+    tifffile.imwrite(path, np.full((4, 5), 33633, "u2"), imagej=True, metadata=settings)
+    assert (read_image(path).data == 865).all()
+
+
+def test_gdals_no_data_value_is_missing(path):
+    tag = (42113, "s", 0, "65535", True)
+    tifffile.imwrite(path, np.array([[7, 65535]] * 2, "u2"), extratags=[tag])
+    np.testing.assert_array_equal(read_image(path).data, [[7, np.nan]] * 2)

@@ -229,3 +229,30 @@ def test_the_result_shows_itself(counts):
     assert f"<td>{fit.y[0]:.6g}</td>" in fit._repr_html_()
     curve = fit.plot(T).axes[0].lines[1]
     np.testing.assert_allclose(curve.get_xydata(), np.c_[T, fit.fitted])
+
+
+@pytest.mark.parametrize("loss", ["gaussian", "huber"])
+def test_empty_curves_change_neither_the_fit_nor_its_errors(loss, rng):
+    curve = 100 * np.exp(-T.numpy()) + rng.normal(size=80)
+    curve[30::10] += 30
+    alone, padded = (
+        fit_separable(basis, data, [0.8], loss=loss)
+        for data in (curve, np.stack([curve, 0 * curve, 0 * curve]))
+    )
+    np.testing.assert_allclose(padded.y, alone.y, rtol=1e-4)
+    np.testing.assert_allclose(padded.stderr["y"], alone.stderr["y"], rtol=1e-2)
+
+
+def test_a_narrow_line_far_from_zero_in_float32():
+    x = torch.linspace(6560, 6566, 80, dtype=torch.float64)
+
+    def line(y):
+        return torch.exp(-(((x - y[0]) / y[1]) ** 2) / 2)
+
+    fit = fit_separable(line, line([6563, 0.5]).float(), [6563.2, 0.6])
+    np.testing.assert_allclose(fit.y, [6563, 0.5], atol=2e-3)
+
+
+def test_a_numpy_array_in_the_basis_is_named():
+    with pytest.raises(InputError, match="NumPy"):
+        fit_separable(lambda y: torch.exp(-T.numpy()[:, None] * y), np.ones(80), START)

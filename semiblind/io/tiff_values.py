@@ -1,0 +1,41 @@
+"""From the numbers that a TIFF file stores to the values that they stand for."""
+
+import math
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from tifffile import TiffPage
+
+from semiblind._errors import SemiblindWarning
+from semiblind.io.source import Index, Source
+
+_STRAIGHT_LINE = 0  # ImageJ's number for that calibration function
+
+
+def calibrated(source: Source, page: TiffPage) -> Source:
+    """Apply ImageJ's calibration, and make GDAL's no-data value NaN."""
+    header, settings = source.header, source.header.native.imagej or {}
+    zero, slope = 0.0, 1.0
+    if header.dtype.kind in "iu" and "cf" in settings:
+        if settings["cf"] == _STRAIGHT_LINE:
+            zero, slope = float(settings.get("c0", 0)), float(settings.get("c1", 1))
+        else:
+            message = "ImageJ's calibration is not a straight line, so raw values are used."
+            warnings.warn(message, SemiblindWarning, stacklevel=2)
+        stale = ["min", "max", "Ranges"] * ((zero, slope) != (0, 1))
+        stale += ["vunit"] * (settings["cf"] != _STRAIGHT_LINE)
+        kept = {key: value for key, value in settings.items() if key not in stale}
+        header = replace(header, native=replace(header.native, imagej=kept))
+    blank = float(page.nodata) if "GDAL_NODATA" in page.tags else math.nan
+    if (zero, slope) == (0, 1) and math.isnan(blank):
+        return replace(source, header=header)
+    dtype = np.promote_types(header.dtype, np.float32)
+
+    def read(index: Index) -> NDArray[Any]:
+        stored = source.read(index).astype(dtype)
+        return np.where(stored == blank, np.nan, zero + slope * stored)
+
+    return replace(source, header=replace(header, dtype=dtype), read=read)
