@@ -29,7 +29,8 @@ def calibrated(source: Source, page: TiffPage) -> Source:
         stale += ["vunit"] * (settings["cf"] != _STRAIGHT_LINE)
         kept = {key: value for key, value in settings.items() if key not in stale}
         header = replace(header, native=replace(header.native, imagej=kept))
-    blank = float(page.nodata) if "GDAL_NODATA" in page.tags else math.nan
+    # Not page.nodata, which is zero for a value that tifffile thinks the pixels cannot hold.
+    blank = float(page.tags.valueof("GDAL_NODATA", "nan").replace(",", "."))
     if (zero, slope) == (0, 1) and math.isnan(blank):
         return replace(source, header=header)
     dtype = np.promote_types(header.dtype, np.float32)

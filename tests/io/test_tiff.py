@@ -232,3 +232,8 @@ def test_gdals_no_data_value_is_missing(path):
     tag = (42113, "s", 0, "65535", True)
     tifffile.imwrite(path, np.array([[7, 65535]] * 2, "u2"), extratags=[tag])
     np.testing.assert_array_equal(read_image(path).data, [[7, np.nan]] * 2)
+
+
+def test_a_no_data_value_out_of_range_leaves_zeros_alone(path):
+    tifffile.imwrite(path, np.zeros((2, 2), "u2"), extratags=[(42113, "s", 0, "-9999", True)])
+    assert (read_image(path).data == 0).all()
