@@ -37,10 +37,10 @@ def check_dark(dark: Tensor, frames: Tensor) -> None:
         )
 
 
-def infer_boundary(frames: Tensor) -> Boundary:
+def infer_boundary(frames: Tensor, floor: Tensor | float = 0) -> Boundary:
     """A dark border suggests that nothing shines outside, and a bright one more of the same."""
     rows, columns = frames[:, [0, -1]].flatten(1), frames[:, :, [0, -1]].flatten(1)
-    is_dark = torch.cat([rows, columns], 1).mean() < _DARK_BORDER * frames.mean()
+    is_dark = torch.cat([rows, columns], 1).mean() - floor < _DARK_BORDER * (frames.mean() - floor)
     return "zero" if is_dark else "reflect"
 
 

@@ -65,6 +65,11 @@ class DarkModel:
         return DarkPrediction(self, self.blur(y))
 
     @cached_property
+    def measured(self) -> Tensor:
+        """The light in the dark pixels."""
+        return self.select(self.data)
+
+    @cached_property
     def resolution(self) -> float:
         """The least change in the objective that the FFTs' round-off cannot fake."""
         count = sum(len(pixels.indices) for pixels in self.pixels)
@@ -96,7 +101,7 @@ class DarkPrediction(Operator):
         return torch.cat([self._blur.invert(part, refinements) for part in parts])
 
     def predict(self, z: Tensor) -> Tensor:
-        return self._model.select(self._model.data) - self._dark_scene / self._amplification
+        return self._model.measured - self._dark_scene / self._amplification
 
     def jacobian(self, z: Tensor) -> Tensor:
         return self._jacobian

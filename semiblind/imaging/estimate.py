@@ -125,7 +125,7 @@ def estimate_psf(
     if boundary == "auto":
         # The light in the dark region is the most that an unknown offset can be.
         floor = (observed.data * dark).sum() / dark.count_nonzero() if offset else 0
-        boundary = infer_boundary(observed.data - floor)
+        boundary = infer_boundary(observed.data, floor)
     support = natural_support(shape, boundary)
     parameters = Parameters(psf, support, freeze=freeze or (), bounds=bounds or {}, offset=offset)
     grid = Grid(shape, parameters.psf.support, boundary, whole_period=True)

@@ -50,7 +50,7 @@ def _round(
     objective: Objective, model: DarkModel, used: Tensor, start: Start, callback: Callback
 ) -> tuple[Start, bool]:
     """A better start, and whether another round would leave it as it is."""
-    measured, is_near = model.select(model.data), bool(start.history)
+    measured, is_near = model.measured, bool(start.history)
     loss = objective.loss(start.noise, model.select)
     penalty, bounds = objective.penalty(start.effective_noise), objective.parameters.bounds
     problem = Problem(model, measured, loss=loss, y_bounds=bounds, y_penalty=penalty)

@@ -50,13 +50,13 @@ def _check_plan(
     plan: Mapping[Path, Path], recipe: Recipe, *, overwrite: bool, resume: bool
 ) -> None:
     inputs = {source.resolve() for source in plan}
-    for target in plan.values():
-        if target.resolve() in inputs and recipe.series is not None:
+    for target in (target for target in plan.values() if target.resolve() in inputs):
+        if recipe.series is not None:
             raise InputError(
                 f"{target} is an input, and replacing it would lose the images that were not "
                 f"chosen; choose another output."
             )
-        if target.resolve() in inputs and (resume or not overwrite):
+        if resume or not overwrite:
             advice = "" if resume else ", or use --overwrite to replace it"
             raise InputError(f"{target} is an input; choose another output{advice}.")
     check_outputs(plan.values(), overwrite=overwrite or resume, flags="--resume or --overwrite")
