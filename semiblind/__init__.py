@@ -7,20 +7,17 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from semiblind._errors import InputError, SemiblindWarning
+from semiblind._pickles import find_moved_modules
 
 if TYPE_CHECKING:
     from semiblind.decays.fit import fit_decays
     from semiblind.decays.result import DecayFit
-    from semiblind.imaging.convolution import Convolution
-    from semiblind.imaging.deconvolve import Deconvolver, deconvolve
-    from semiblind.imaging.estimate import estimate_psf
-    from semiblind.imaging.fit import PSFFit
-    from semiblind.imaging.power_law import PowerLawPSF
-    from semiblind.imaging.psf import PSF
-    from semiblind.imaging.psf_json import load_psf
+    from semiblind.imaging.blur import Convolution
+    from semiblind.imaging.deconvolution import Deconvolver, deconvolve
+    from semiblind.imaging.estimation import PSFFit, estimate_psf
+    from semiblind.imaging.psf import PSF, PowerLawPSF, load_psf
     from semiblind.imaging.simulate import simulate_transit
-    from semiblind.optim.separable import fit_separable
-    from semiblind.optim.separable_fit import SeparableFit
+    from semiblind.separable import SeparableFit, fit_separable
 
 __version__ = "0.1.0"
 __all__ = [
@@ -43,20 +40,27 @@ __all__ = [
 
 _SUBMODULES = ("io", "optim", "transforms")
 _HOMES = {
-    "estimate_psf": "imaging.estimate",
-    "PSFFit": "imaging.fit",
-    "deconvolve": "imaging.deconvolve",
-    "Deconvolver": "imaging.deconvolve",
-    "PowerLawPSF": "imaging.power_law",
+    "estimate_psf": "imaging.estimation",
+    "PSFFit": "imaging.estimation",
+    "deconvolve": "imaging.deconvolution",
+    "Deconvolver": "imaging.deconvolution",
+    "PowerLawPSF": "imaging.psf",
     "PSF": "imaging.psf",
-    "load_psf": "imaging.psf_json",
+    "load_psf": "imaging.psf",
     "simulate_transit": "imaging.simulate",
-    "Convolution": "imaging.convolution",
+    "Convolution": "imaging.blur",
     "fit_decays": "decays.fit",
     "DecayFit": "decays.result",
-    "fit_separable": "optim.separable",
-    "SeparableFit": "optim.separable_fit",
+    "fit_separable": "separable",
+    "SeparableFit": "separable",
+    # Not public, but pickles name them.
+    "Curve": "imaging.psf",
+    "CustomPSF": "imaging.psf",
+    "Deconvolution": "imaging.deconvolution.deconvolver",
+    "Sensor": "imaging.sensor",
+    "TabulatedPSF": "imaging.psf",
 }
+find_moved_modules()
 
 
 def __getattr__(name: str) -> Any:

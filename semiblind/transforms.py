@@ -23,11 +23,9 @@ from torchvision import tv_tensors
 from torchvision.transforms import v2
 
 from semiblind._errors import InputError
-from semiblind.imaging.convolution import Convolution
-from semiblind.imaging.deconvolve import Deconvolver
-from semiblind.imaging.grid import Boundary
-from semiblind.imaging.psf import PSF
-from semiblind.imaging.tabulated import as_psf
+from semiblind.imaging.blur import Convolution
+from semiblind.imaging.deconvolution import Deconvolver
+from semiblind.imaging.psf import PSF, Boundary, as_psf
 
 __all__ = ["Blur", "Deconvolve"]
 

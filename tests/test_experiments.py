@@ -26,21 +26,20 @@ ROOT = Path(__file__).parent.parent
 
 
 @pytest.fixture
-def script(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "scripts")
-    return importlib.import_module
+def script():
+    return lambda name: importlib.import_module(f"scripts.experiments.{name}")
 
 
 def test_the_toy_problem_is_a_real_convolution(script):
     size, width, (y, z) = 101, 7, (0.7, 1.3)
     kernel, box = y * np.eye(size)[0] + (1 - y) / size, z * (np.arange(size) < width)
     blurred = np.fft.ifft(np.fft.fft(kernel) * np.fft.fft(box)).real
-    problem = script("experiment_toy").toy_problem(width / size, PoissonLoss(), [y, z])
+    problem = script("toy").toy_problem(width / size, PoissonLoss(), [y, z])
     torch.testing.assert_close(problem.data[0], torch.tensor(blurred[[0, -1]]))
 
 
 def test_adjustment_frees_the_toy_problem_from_the_ratio(script):
-    toy = script("experiment_toy")
+    toy = script("toy")
     settings = tomllib.loads((ROOT / "configs/experiments/toy.toml").read_text(encoding="utf-8"))
 
     def needed(loss, method):
@@ -65,7 +64,7 @@ def test_block_qr_follows_the_full_update(script):
 
 
 def test_adjustment_costs_the_decays_more_evaluations_than_it_saves(script):
-    paper, experiment = script("paper_method"), script("experiment_decays")
+    paper, experiment = script("paper_method"), script("decays")
     problem, y, z = paper.decay_problem(*simulate_decays(0, samples=200), [0.8, 1.5, 2.7, 5])
     counts = []
     for adjust in None, NewtonAdjustment(BlockQRStep(), 1), NewtonAdjustment(BlockQRStep(), 100):
@@ -77,7 +76,7 @@ def test_adjustment_costs_the_decays_more_evaluations_than_it_saves(script):
 
 
 def test_the_poisson_loss_finds_the_rates_better_than_weighted_least_squares(script):
-    summary = script("experiment_decays").accuracy({"curves": 100, "samples": 1000}, instances=5)
+    summary = script("decays").accuracy({"curves": 100, "samples": 1000}, instances=5)
     poisson, weighted = (np.abs(np.log(median / RATES)) for median, _ in summary.values())
     assert poisson.max() < weighted.max() / 2
 

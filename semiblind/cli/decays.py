@@ -78,8 +78,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     """Fit the curves and write the results. Returns 1 if the fit did not converge."""
     from semiblind.decays.fit import fit_decays
-    from semiblind.io.decays import read_decays, read_irf
     from semiblind.io.image import write_image
+    from semiblind.io.tables import read_decays, read_irf
 
     time, table = read_decays(
         args.table, time_step=args.time_step, axes=args.axes, series=args.series

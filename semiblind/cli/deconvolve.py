@@ -11,7 +11,7 @@ from semiblind.cli.console import print_error, print_warning
 from semiblind.cli.sensor import add_sensor, sensor_options
 
 if TYPE_CHECKING:
-    from semiblind.io.stream import Outcome
+    from semiblind.jobs import Outcome
 
 _SOLVER_OPTIONS = ("boundary", "regularization", "tolerance", "max_iterations", "dtype")
 _BAR = "{l_bar}{bar}| {n:.1f}/{total} files [{elapsed}<{remaining}]"
@@ -74,9 +74,8 @@ def run(args: argparse.Namespace) -> int:
     """Deconvolve each file. Returns 2 if any failed, else 1 if any did not converge."""
     from tqdm import tqdm
 
-    from semiblind.io.batch import deconvolve_files
     from semiblind.io.paths import find_images, plan_outputs
-    from semiblind.io.recipe import Recipe
+    from semiblind.jobs import Recipe, deconvolve_files
 
     plan = plan_outputs(find_images(args.images), args.output)
     chosen = {name: getattr(args, name) for name in _SOLVER_OPTIONS}

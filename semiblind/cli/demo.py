@@ -35,7 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Run the demo. Returns 1 if the fit did not converge."""
-    from semiblind.imaging.estimate import estimate_psf
+    from semiblind.imaging.estimation import estimate_psf
     from semiblind.imaging.simulate import simulate_transit
     from semiblind.io import write_image
     from semiblind.plots.frames import plot_before_after

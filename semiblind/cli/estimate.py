@@ -81,7 +81,7 @@ def run(args: argparse.Namespace) -> int:
     """Fit and write the results. Returns 1 if a fit did not converge."""
     import numpy as np
 
-    from semiblind.imaging.estimate import estimate_psf
+    from semiblind.imaging.estimation import estimate_psf
     from semiblind.io.paths import find_images, is_single_file, plan_outputs
     from semiblind.io.stack import Stack
 

@@ -52,7 +52,7 @@ def add_model(parser: argparse.ArgumentParser) -> None:
 
 def model_keywords(args: argparse.Namespace) -> dict[str, Any]:
     """The `psf`, `freeze` and `bounds` of `estimate_psf`."""
-    from semiblind.imaging.power_law import PowerLawPSF
+    from semiblind.imaging.psf import PowerLawPSF
     from semiblind.io.kernel import read_psf
 
     start = {

@@ -11,7 +11,7 @@ from semiblind._arrays import Device, DType, as_array, as_tensor, choose_device,
 from semiblind._errors import InputError
 from semiblind.decays.model import Floats
 from semiblind.optim.host import to_host
-from semiblind.optim.measurements import weigh
+from semiblind.separable import weigh
 
 
 @dataclass(frozen=True)

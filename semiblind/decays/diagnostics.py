@@ -11,7 +11,7 @@ from semiblind.decays.model import Floats
 from semiblind.decays.problem import DecayProblem
 from semiblind.optim import PoissonLoss, Result
 from semiblind.optim.host import to_host, total
-from semiblind.optim.standard_errors import StandardErrors
+from semiblind.separable import StandardErrors
 
 _VAGUE = 0.5  # the relative standard error at which a rate is not known
 _FEW_COUNTS = 50

@@ -13,7 +13,7 @@ from semiblind.decays.curves import Curves, as_vector
 from semiblind.decays.model import DecayModel, Exponentials, Floats, Reconvolution
 from semiblind.decays.window import half_rise
 from semiblind.optim import Box, GaussianLoss, PoissonLoss, Problem
-from semiblind.optim.measurements import check_counts
+from semiblind.separable import check_counts
 
 LOSSES = ("poisson", "gaussian", "weighted")
 # Beyond these a component is a constant over the window, or a spike in one sample.

@@ -12,7 +12,7 @@ from semiblind.decays.diagnostics import SummedCurve, diagnose
 from semiblind.decays.problem import DecayProblem
 from semiblind.decays.result import DecayFit
 from semiblind.optim import Result
-from semiblind.optim.standard_errors import standard_errors
+from semiblind.separable import standard_errors
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 
 from semiblind._arrays import Array, like
+from semiblind._pickles import stable_name
 from semiblind.decays.diagnostics import SummedCurve
 from semiblind.optim import Iteration
 
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+@stable_name
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class DecayFit:
     """The result of `fit_decays`. Arrays are of the counts' kind, NumPy or torch.

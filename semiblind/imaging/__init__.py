@@ -1,1 +1,11 @@
-"""Point spread functions, convolution, PSF estimation and deconvolution."""
+"""Stray light in images. Each folder imports only those before it in this list.
+
+    psf            what a PSF is
+    blur           applying one
+    sensor         raw values to data
+    occulters      finding and checking dark masks
+    deconvolution  a known PSF, removed
+    estimation     an unknown PSF, found
+
+A folder's `__init__.py` names all that the others may use.
+"""

@@ -10,10 +10,8 @@ from scipy import ndimage
 
 from semiblind._arrays import as_number, as_tensor
 from semiblind._errors import InputError
-from semiblind.imaging.convolution import Convolution
-from semiblind.imaging.grid import Boundary, natural_support
-from semiblind.imaging.power_law import PowerLawPSF
-from semiblind.imaging.psf import PSF
+from semiblind.imaging.blur import Convolution
+from semiblind.imaging.psf import PSF, Boundary, PowerLawPSF, natural_support
 
 _ALPHA = 0.72
 _BETA = (2.8, 2.5, 2.3, 2.1, 2.0, 1.9, 1.9, 2.0, 2.2, 2.5, 2.8, 3.1)

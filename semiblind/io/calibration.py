@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from semiblind._errors import InputError
+from semiblind.io.base import Header
 from semiblind.io.image import Image, read_image
 from semiblind.io.masks import read_mask
-from semiblind.io.source import Header
 
 
 def read_calibration(

@@ -14,14 +14,12 @@ from semiblind import __version__
 from semiblind._errors import InputError
 from semiblind._files import atomic_path
 from semiblind._limits import check_pixels
+from semiblind.io.base import Header, Index, RawArray, Source, choose_image
 from semiblind.io.fits import GZIP_MAGIC, create_fits, open_fits
 from semiblind.io.jpeg import open_jpeg
 from semiblind.io.npy import create_npy, open_npy
 from semiblind.io.png import open_png
-from semiblind.io.raw import RawArray
-from semiblind.io.source import Header, Index, Source, choose_image
-from semiblind.io.tiff import open_tiff
-from semiblind.io.tiff_writer import create_tiff
+from semiblind.io.tiff import create_tiff, open_tiff
 
 _FITS = (".fits", ".fit", ".fts")
 _GZIPPED_FITS = tuple(f"{suffix}.gz" for suffix in _FITS)

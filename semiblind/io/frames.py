@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from semiblind._errors import InputError
 from semiblind._limits import check_pixels
-from semiblind.io.source import Header, Index
+from semiblind.io.base import Header, Index
 
 
 class Frames:

@@ -9,11 +9,10 @@ from numpy.typing import NDArray
 
 from semiblind._errors import InputError
 from semiblind._files import PathLike
+from semiblind.io.base import Header, PixelSize, Source, unnamed_axes
+from semiblind.io.base import pixel_size as standard_pixel_size
 from semiblind.io.formats import create_image, open_image
 from semiblind.io.frames import Frames
-from semiblind.io.pixel_size import PixelSize
-from semiblind.io.pixel_size import pixel_size as standard_pixel_size
-from semiblind.io.source import Header, Source, unnamed_axes
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +32,16 @@ class Image:
     unit: str | None
     _header: Header = field(repr=False)
     _alpha: NDArray[Any] = field(repr=False)
+
+
+def header_of(image: Image | Header) -> Header:
+    """All that an image's file says of it."""
+    return image._header if isinstance(image, Image) else image
+
+
+def opacity_of(image: Image) -> NDArray[Any]:
+    """An image's alpha planes, of which there may be none."""
+    return image._alpha
 
 
 def read_image(

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL.JpegImagePlugin import JpegImageFile
 
-from semiblind.io.source import Header, Source
-from semiblind.io.tiff_metadata import TiffMetadata
+from semiblind.io.base import Header, Source
+from semiblind.io.tiff import TiffMetadata
 
 
 @contextmanager

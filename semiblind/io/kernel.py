@@ -4,11 +4,9 @@ import warnings
 from pathlib import Path
 
 from semiblind._errors import InputError, SemiblindWarning
-from semiblind.imaging.psf import PSF
-from semiblind.imaging.psf_json import load_psf
-from semiblind.imaging.tabulated import TabulatedPSF, as_kernel
+from semiblind.imaging.psf import PSF, TabulatedPSF, as_kernel, load_psf
 from semiblind.io.formats import has_image_suffix
-from semiblind.io.image import read_image
+from semiblind.io.image import header_of, read_image
 
 CROPPED = "estimate: the PSF, cropped"  # the provenance of a kernel.fits
 
@@ -29,7 +27,7 @@ def read_psf(path: Path) -> PSF:
                 f"gray plane or one Z stack."
             )
     kernel_tensor = as_kernel(kernel, f"The kernel {path}", (2, 3))
-    if CROPPED in image._header.notes and (kept := float(kernel.sum())) < 0.999:
+    if CROPPED in header_of(image).notes and (kept := float(kernel.sum())) < 0.999:
         warnings.warn(
             f"{path} is cropped to the frames' shape and lacks {1 - kept:.1%} of the PSF's light, "
             f"so it under-corrects; give the psf.json from the same fit.",

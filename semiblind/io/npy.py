@@ -13,8 +13,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from semiblind._errors import InputError
-from semiblind.io.raw import RawArray
-from semiblind.io.source import Header, Source, unnamed_axes
+from semiblind.io.base import Header, RawArray, Source, unnamed_axes
 
 
 @contextmanager

@@ -12,10 +12,8 @@ from numpy.typing import NDArray
 from PIL.PngImagePlugin import PngImageFile
 
 from semiblind._errors import InputError
-from semiblind.io.logs import captured_log
-from semiblind.io.palette import is_display_table
-from semiblind.io.source import Header, Source
-from semiblind.io.tiff_metadata import TiffMetadata
+from semiblind.io.base import Header, Source, captured_log, is_display_table
+from semiblind.io.tiff import TiffMetadata
 
 _DEPTH_OFFSET = 24  # of the bit depth, which the colour type follows
 _HAS_COLOR, _HAS_ALPHA = 2, 4  # bits of the colour type

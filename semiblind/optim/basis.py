@@ -4,10 +4,8 @@ A term c(y) without a coefficient is one more column, whose entry of z is fixed 
 """
 
 from abc import abstractmethod
-from collections.abc import Callable
 from functools import cached_property
 
-import torch
 from torch import Tensor
 
 from semiblind._errors import InputError
@@ -51,26 +49,3 @@ class BasisOperator(Operator):
 
     def diagonal(self, weight: Tensor) -> Tensor:
         return weight.expand(*weight.shape[:-1], len(self.matrix)) @ self.matrix.square()
-
-
-class AutogradBasis(BasisOperator):
-    """A basis that is written in torch, at one value of y.
-
-    It is differentiated by two reverse passes. Forward mode would need one, but covers fewer
-    operations and takes seconds to load.
-    """
-
-    def __init__(self, basis: Callable[[Tensor], Tensor], y: Tensor) -> None:
-        super().__init__(basis(y).detach())
-        self._basis, self._y = basis, y
-
-    def differentiate(self) -> Tensor:
-        def transposed(pairing: Tensor) -> Tensor:
-            return torch.autograd.functional.vjp(self._basis, self._y, pairing, True)[1]
-
-        return torch.autograd.functional.jacobian(transposed, torch.zeros_like(self.matrix))
-
-    def hessian(self, pairing: Tensor) -> Tensor:
-        return torch.autograd.functional.hessian(
-            lambda y: (self._basis(y) * pairing).sum(), self._y
-        )

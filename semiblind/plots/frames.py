@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from semiblind._arrays import as_tensor
 from semiblind._errors import InputError
-from semiblind.imaging.fit import PSFFit
+from semiblind.imaging.estimation import PSFFit
 from semiblind.plots.figure import literal, new_figure
 
 Origin = Literal["upper", "lower"]

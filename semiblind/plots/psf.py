@@ -5,8 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from semiblind.imaging.profile import Curve
-from semiblind.imaging.psf import PSF
+from semiblind.imaging.psf import PSF, Curve
 from semiblind.plots.figure import new_figure
 
 _WIDTH_95 = 1.96

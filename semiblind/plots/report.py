@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from semiblind.imaging.fit import PSFFit
+from semiblind.imaging.estimation import PSFFit, parameter_rows, remarks, title
 from semiblind.imaging.psf import PSF
 from semiblind.plots.figure import literal, new_figure
 from semiblind.plots.frames import Origin, draw_before_after, draw_residuals
@@ -29,7 +29,7 @@ def plot_report(
     figure = new_figure(14, 8.4 + text_height)
     rows = figure.add_gridspec(3, 1, height_ratios=[4.3, 3.8, text_height])
     top, middle, bottom = (figure.add_subfigure(rows[row]) for row in range(3))
-    figure.suptitle(fit._title(), fontweight="bold")
+    figure.suptitle(title(fit), fontweight="bold")
 
     before, after, residuals = top.subplots(1, 3)
     draw_before_after((before, after), fit, frame, unit, origin)
@@ -46,9 +46,11 @@ def plot_report(
 
 def _text(fit: PSFFit) -> list[tuple[str, str]]:
     scalars = [
-        f"{name} = {value} ± {error}." for name, value, error in fit._rows() if "[" not in name
+        f"{name} = {value} ± {error}."
+        for name, value, error in parameter_rows(fit)
+        if "[" not in name
     ]
-    paragraphs = [(" ".join([*scalars, *fit._notes()]), "black")]
+    paragraphs = [(" ".join([*scalars, *remarks(fit)]), "black")]
     paragraphs += [(f"Warning: {warning}", "firebrick") for warning in fit.warnings]
     return [
         (line, color)

@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from semiblind._arrays import as_tensor, broadcast
-from semiblind.optim.separable_fit import SeparableFit
 from semiblind.plots.figure import new_figure
+from semiblind.separable import SeparableFit
 
 _MOST_CURVES = 4
 

@@ -8,7 +8,7 @@ from scipy.special import erfc, kl_div
 
 from semiblind import InputError, fit_decays
 from semiblind.decays.simulate import simulate_decays
-from semiblind.io.tables import read_table
+from semiblind.io.tables.columns import read_table
 
 TIME = np.linspace(0, 8, 160)
 

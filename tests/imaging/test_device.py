@@ -9,14 +9,15 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from scripts.counting import FFTCount
+from scripts.benchmarks.counting import FFTCount
 from semiblind import Convolution, PowerLawPSF, deconvolve, estimate_psf, fit_decays
-from semiblind.imaging.dark_model import DarkModel, DarkPixels
-from semiblind.imaging.grid import Grid, natural_support
-from semiblind.imaging.model import BlurModel
-from semiblind.imaging.parameters import Parameters
-from semiblind.imaging.penalty import GradientPenalty, cross_validate
-from semiblind.imaging.pixels import find_spikes, inpaint
+from semiblind.imaging.blur.grid import Grid
+from semiblind.imaging.deconvolution.penalty import GradientPenalty, cross_validate
+from semiblind.imaging.estimation.blur_model import BlurModel
+from semiblind.imaging.estimation.dark_model import DarkModel, DarkPixels
+from semiblind.imaging.estimation.parameters import Parameters
+from semiblind.imaging.psf.boundary import natural_support
+from semiblind.imaging.sensor.pixels import find_spikes, inpaint
 from semiblind.optim import Box, MixedStep, NewtonSystem, Options, Point, Problem, host, minimize
 from tests.imaging.reference import BOUNDARIES, gaussian, l1, observe
 from tests.optim.small import LOSSES

@@ -12,7 +12,7 @@ from skimage.draw import disk, polygon2mask
 
 from semiblind import InputError
 from semiblind.io import read_image
-from semiblind.io.masks import read_mask
+from semiblind.io.masks.combine import read_mask
 
 SHAPE = (30, 40)
 SKY = {

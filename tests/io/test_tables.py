@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from semiblind import InputError, SemiblindWarning
-from semiblind.io.tables import read_table, write_table
+from semiblind.io.tables.columns import read_table, write_table
 
 PLAIN = "time_ns,a,b\n0,90,40\n0.5,30,20.5\n1,10,8\n1.5,2,1\n"
 TIME, COUNTS = [0, 0.5, 1, 1.5], [[90, 30, 10, 2], [40, 20.5, 8, 1]]

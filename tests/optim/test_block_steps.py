@@ -24,9 +24,10 @@ from semiblind.optim import (
     ReducedStep,
     minimize,
 )
-from semiblind.optim.basis import AutogradBasis, BasisOperator
+from semiblind.optim.basis import BasisOperator
 from semiblind.optim.steps import block_qr
 from semiblind.optim.steps.block_cholesky import NormalBlocks
+from semiblind.separable.basis import AutogradBasis
 from tests.optim.small import LOSSES, make_problem, peaks
 from tests.optim.test_steps import system_at, with_y_on_a_bound
 

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from semiblind import InputError, estimate_psf
-from semiblind.imaging.tabulated import as_psf
+from semiblind.imaging.psf.kernels import as_psf
 from semiblind.plots.report import plot_report
 from tests.imaging.reference import gaussian, observe
 

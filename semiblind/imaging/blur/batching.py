@@ -1,0 +1,58 @@
+"""How much to work on at once: cache-sized batches on a CPU, wide ones on a GPU."""
+
+import math
+from typing import NamedTuple
+
+from torch import Tensor
+
+from semiblind._errors import InputError
+from semiblind._memory import warm_allocator
+from semiblind.imaging.blur.grid import Grid
+
+_CPU_BATCH = 1 << 19  # grid points; each transform of a larger batch takes longer
+
+
+class Plan(NamedTuple):
+    """How many images to transform at once, and whether to keep what could be computed again."""
+
+    batch: int
+    keep: bool
+
+
+def plan_estimation(grid: Grid, frames: Tensor, parameters: int, budget: int) -> Plan:
+    """Fit `estimate_psf` into `budget` bytes."""
+    frame, spectrum = _sizes(grid, frames)
+    # The loop's state for all frames, then the Jacobian of one with its solutions, then the PSF.
+    least = 16 * len(frames) * frame + 3 * (parameters + 1) * frame + 8 * spectrum
+    kept = (parameters + 1) * (len(frames) * frame + 3 * spectrum)
+    each = 8 * frame + 4 * spectrum
+    _check(least + each, budget, f"Fitting {len(frames)} frames", "use fewer or smaller frames")
+    keep = least + kept + each <= budget
+    return Plan(_batch(grid, frames, (budget - least - keep * kept) // each), keep)
+
+
+def plan_deconvolution(grid: Grid, like: Tensor, budget: int) -> int:
+    """How many images to deconvolve at once in `budget` bytes."""
+    frame, spectrum = _sizes(grid, like)
+    each = 22 * frame + 3 * spectrum
+    _check(4 * spectrum + each, budget, "Deconvolving one image", "crop or bin the images")
+    return _batch(grid, like, (budget - 4 * spectrum) // each)
+
+
+def _sizes(grid: Grid, like: Tensor) -> tuple[int, int]:
+    return math.prod(grid.shape) * like.element_size(), math.prod(grid.size) * like.element_size()
+
+
+def _batch(grid: Grid, like: Tensor, room: int) -> int:
+    if like.device.type == "cpu":
+        warm_allocator()
+        room = min(room, _CPU_BATCH // math.prod(grid.size))
+    return max(room, 1)
+
+
+def _check(needed: int, budget: int, job: str, remedy: str) -> None:
+    if needed > budget:
+        raise InputError(
+            f"{job} of this size needs about {needed / 1e6:,.3g} MB, but memory allows "
+            f"{budget / 1e6:,.3g} MB; raise memory, use float32, or {remedy}."
+        )

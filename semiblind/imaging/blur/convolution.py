@@ -1,0 +1,68 @@
+"""FFT convolution as a torch module."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from semiblind._errors import InputError, check_choice
+from semiblind._pickles import stable_name
+from semiblind.imaging.blur.grid import Grid
+from semiblind.imaging.psf import BOUNDARIES, PSF, Boundary, as_psf
+
+
+@stable_name
+class Convolution(nn.Module):
+    """Blurs images with a PSF: (A z)(v) = Σᵤ h(u) z(v − u). Differentiable in both.
+
+    It takes tensors of shape (..., H, W), or (..., D, H, W) for a 3-D kernel, and computes in
+    their precision and on their device.
+
+    Args:
+        psf: A PSF, or a kernel with its centre at n // 2, which is scaled to sum to 1.
+        boundary: How the scene goes on past the edge: "periodic", "zero", or "reflect", which
+            repeats the edge pixel. The default is the PSF's own, else "reflect".
+
+    Example:
+        >>> blur = Convolution([[1, 2, 1]], boundary="zero")
+        >>> blur(torch.tensor([[8.0, 0, 0, 4]])).round().tolist()
+        [[4.0, 2.0, 1.0, 2.0]]
+    """
+
+    def __init__(self, psf: Any, *, boundary: Boundary | None = None) -> None:
+        super().__init__()
+        self.psf = as_psf(psf)
+        self.boundary = choose_boundary(boundary, self.psf)
+
+    def forward(self, images: Tensor) -> Tensor:
+        """A z."""
+        grid, images, transfer = self._prepare(images)
+        return grid.convolve(images, transfer).contiguous()
+
+    def adjoint(self, images: Tensor) -> Tensor:
+        """Aᵀ z."""
+        grid, images, transfer = self._prepare(images)
+        return grid.correlate(images, transfer).contiguous()
+
+    def extra_repr(self) -> str:
+        return f"boundary={self.boundary!r}"
+
+    def _prepare(self, images: Tensor) -> tuple[Grid, Tensor, Tensor]:
+        support = self.psf.support
+        if not isinstance(images, Tensor) or images.is_complex():
+            raise InputError("Convolution takes a real tensor; convert with torch.as_tensor.")
+        if images.ndim < len(support) or not images.numel():
+            raise InputError(
+                f"The images have shape {tuple(images.shape)}; a kernel of shape {support} needs "
+                f"{len(support)} axes or more, none of them empty."
+            )
+        images = images if images.dtype == torch.float64 else images.float()
+        grid = Grid(images.shape[-len(support) :], support, self.boundary)
+        return grid, images, grid.transfer(self.psf().to(images.dtype).to(images.device))
+
+
+def choose_boundary(boundary: Boundary | None, psf: PSF) -> Boundary:
+    """The boundary asked for, else the PSF's own, else "reflect"."""
+    chosen = boundary or psf.boundary or "reflect"
+    check_choice("boundary", chosen, BOUNDARIES)
+    return chosen

@@ -1,0 +1,97 @@
+"""Convolution as the Newton loop's operator."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from semiblind.imaging.blur.grid import Grid
+from semiblind.optim.host import to_host
+from semiblind.optim.operator import LinearMap, Operator
+
+_SHARP = 0.15  # the least |H| at which CG still does well without a spectral preconditioner
+
+
+class Blur(Operator):
+    """Convolution with a fixed kernel.
+
+    Args:
+        grid: The grid.
+        transfer: The kernel's transfer function H on it.
+        mirrored: Whether it is known to be its own mirror image along each axis.
+        refinements: The corrections for the edges in `preimage`, of about two digits each.
+        floor: What the preconditioner adds to |H|², such as the spectrum of a penalty.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        transfer: Tensor,
+        *,
+        mirrored: bool = False,
+        refinements: int = 0,
+        floor: Tensor | float = 0.0,
+    ) -> None:
+        self.grid, self.transfer, self.mirrored = grid, transfer, mirrored
+        self._refinements, self._floor = refinements, floor
+
+    @cached_property
+    def power(self) -> Tensor:
+        """|H|²."""
+        return self.transfer.real.square() + self.transfer.imag.square()
+
+    @cached_property
+    def inverse(self) -> Tensor:
+        """1/H, kept finite where H vanishes."""
+        return self.transfer.conj() * self._floored(self.power).reciprocal()
+
+    @cached_property
+    def sharp(self) -> bool:
+        """Whether no frequency is much weakened, as with a one-pixel core: it inverts safely."""
+        return bool(to_host(self.power.min()) >= _SHARP**2)
+
+    @property
+    def inverts_exactly(self) -> bool:
+        """Whether dividing by H is the exact inverse."""
+        return self.grid.is_whole_period and (self.grid.boundary == "periodic" or self.mirrored)
+
+    def invert(self, frames: Tensor, refinements: int) -> Tensor:
+        """Nearly A⁻¹ b: divide by H, then correct for the edges unless that was exact."""
+        scene = self.grid.convolve(frames, self.inverse)
+        for _ in range(0 if self.inverts_exactly else refinements):
+            scene = scene + self.grid.convolve(frames - self.apply(scene), self.inverse)
+        return scene
+
+    def apply(self, v: Tensor) -> Tensor:
+        return self.grid.convolve(v, self.transfer)
+
+    def adjoint(self, r: Tensor) -> Tensor:
+        return self.grid.correlate(r, self.transfer)
+
+    def jacobian(self, z: Tensor) -> Tensor:
+        return z.new_empty((0, *z.shape))
+
+    def normal(self, v: Tensor, weight: Tensor) -> Tensor:
+        if weight.ndim == 0 and self.grid.boundary == "periodic" and self.grid.is_whole_period:
+            return self.grid.convolve(v, self.power).mul_(weight)
+        return super().normal(v, weight)
+
+    def diagonal(self, weight: Tensor) -> Tensor:
+        # The true diagonal of a wide kernel is tiny, but neighbours move together.
+        level = self.power.mean() if self.sharp else self.power.max()
+        return level * (
+            weight if weight.ndim == 0 else torch.where(weight > 0, weight, weight.max())
+        )
+
+    def preimage(self, r: Tensor) -> Tensor | None:
+        return self.invert(r, self._refinements) if self.sharp else None
+
+    def preconditioner(self, inverse_diagonal: Tensor) -> LinearMap | None:
+        if self.sharp:
+            return None
+        scale = inverse_diagonal.sqrt()
+        gain = self._floored(self.power + self._floor).reciprocal()
+        return lambda v: self.grid.smooth(v * scale, gain) * scale
+
+    def _floored(self, power: Tensor) -> Tensor:
+        return power.clamp(min=(100 * torch.finfo(power.dtype).eps) ** 2)

@@ -1,0 +1,14 @@
+"""Dark masks: finding them for `--dark auto`, and checking those that users give.
+
+Start at `search`.
+"""
+
+from semiblind.imaging.occulters.masks import (
+    bounding_box,
+    check_dark,
+    held_out_half,
+    infer_boundary,
+)
+from semiblind.imaging.occulters.search import find_occulters
+
+__all__ = ["bounding_box", "check_dark", "find_occulters", "held_out_half", "infer_boundary"]

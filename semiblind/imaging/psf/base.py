@@ -1,0 +1,263 @@
+"""What all point spread functions share, and the plainest of them: a table of pixels."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor, nn
+
+from semiblind._arrays import as_number
+from semiblind._errors import InputError, check_choice
+from semiblind._files import PathLike
+from semiblind._limits import check_pixels
+from semiblind._pickles import stable_name
+from semiblind.imaging.psf.boundary import BOUNDARIES, Boundary
+from semiblind.imaging.psf.profile import Curve, enclosed_energy, radial_profile
+from semiblind.imaging.psf.rescale import rescale
+from semiblind.imaging.psf.saving import write_document
+from semiblind.optim.autograd import jacobian_products
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Values = Mapping[str, Tensor]
+_TANGENT_PIXELS = 1 << 23  # of all the derivatives that an error band takes at once
+
+
+@stable_name
+class PSF(nn.Module):
+    """A point spread function: a torch module that gives a kernel with its centre at n // 2.
+
+    It owns its support, on which it sums to 1. This is the base of `PowerLawPSF`, and the type of
+    `fit.psf` and of what `load_psf` returns. To write a model of your own, see docs/models.md.
+
+    Attributes:
+        boundary: The boundary under which it was fitted, if known. `deconvolve` defaults to it.
+        pixel_size: The (value, unit) of the pixels that it was fitted on, if known.
+        covariance: That of the parameters, flattened in the order of `parameter_values()`, if it
+            was fitted.
+        bounds: The default (lower, upper) limits of each parameter in a fit.
+    """
+
+    def __init__(
+        self,
+        support: Sequence[int] | None,
+        *,
+        boundary: Boundary | None = None,
+        pixel_size: tuple[float, str] | None = None,
+    ) -> None:
+        super().__init__()
+        if boundary is not None:
+            check_choice("boundary", boundary, BOUNDARIES)
+        if pixel_size is not None:
+            if not isinstance(pixel_size, tuple | list) or len(pixel_size) != 2:
+                raise InputError(f"pixel_size is {pixel_size!r}; give a pair such as (12, 'um').")
+            size = as_number(pixel_size[0], "pixel_size", minimum=0, strict=True)
+            pixel_size = size, str(pixel_size[1])
+        self._support = None if support is None else as_shape(support, "The PSF's support")
+        self.boundary = boundary
+        self.pixel_size = pixel_size
+        self.covariance: Tensor | None = None
+        self.bounds: dict[str, tuple[Any, Any]] = {}
+
+    @property
+    def support(self) -> tuple[int, ...]:
+        """The shape of the kernel."""
+        if self._support is None:
+            raise InputError("This PSF has no shape yet; give it one, or fit it with estimate_psf.")
+        return self._support
+
+    def parameter_values(self) -> dict[str, Tensor]:
+        """The parameters by name."""
+        return dict(self.named_parameters())
+
+    @property
+    def stderr(self) -> dict[str, Any]:
+        """The standard error of each parameter: a float, or an array. Empty if not fitted."""
+        if self.covariance is None:
+            return {}
+        errors = unflatten(self.covariance.diagonal().sqrt(), self.parameter_values())
+        return {name: e.numpy() if e.ndim else float(e) for name, e in errors.items()}
+
+    def forward(self) -> Tensor:
+        """The kernel on its support."""
+        return self._expand(self._samples(self.parameter_values()))
+
+    def kernel(self, shape: Sequence[int] | None = None) -> Tensor:
+        """The kernel, cropped or padded about its centre to `shape`, and not renormalised."""
+        kernel = self()
+        if shape is None:
+            return kernel
+        if len(shape := as_shape(shape, "The kernel's shape")) != kernel.ndim:
+            raise InputError(f"The kernel has {kernel.ndim} axes, but shape is {shape}.")
+        return resize(kernel, shape)
+
+    def profile(self) -> Curve:
+        """The mean of the kernel over rings about its centre, with its standard error."""
+        return radial_profile(*self._with_errors())
+
+    def enclosed_energy(self, radii: Any = None) -> Curve:
+        """The share of the light within each radius, in pixels, with its standard error."""
+        return enclosed_energy(*self._with_errors(), radii)
+
+    def rescaled(self, factor: float) -> "PSF":
+        """The PSF on pixels that are `factor` times smaller: 2 undoes a binning of 2 × 2."""
+        factor = as_number(factor, "factor", minimum=0, strict=True)
+        size = self.pixel_size and (self.pixel_size[0] / factor, self.pixel_size[1])
+        kernel = rescale(self().detach(), factor)
+        return TabulatedPSF(kernel, boundary=self.boundary, pixel_size=size)
+
+    def save(self, path: PathLike) -> None:
+        """Write the PSF as JSON, for `load_psf`."""
+        model, kernel = self._stored_as()
+        write_document(
+            path,
+            model=model,
+            support=self.support,
+            boundary=self.boundary,
+            pixel_size=self.pixel_size,
+            parameters=self.parameter_values(),
+            covariance=self.covariance,
+            kernel=kernel,
+        )
+
+    def plot(self) -> "Figure":
+        """A figure of the kernel, its profile and its enclosed energy."""
+        from semiblind.plots.psf import plot_psf
+
+        return plot_psf(self)
+
+    def extra_repr(self) -> str:
+        return f"support={self._support}, boundary={self.boundary!r}"
+
+    @property
+    def _is_mirrored(self) -> bool:
+        """Whether the kernel is known to be its own mirror image along each axis."""
+        return False
+
+    def _stored_as(self) -> tuple[str, Tensor | None]:
+        """The model's name in psf.json, and the kernel to store in place of a user's code."""
+        return "tabulated", self()
+
+    def _samples(self, values: Values) -> Tensor:
+        """As few numbers as define the kernel at these values. Autograd differentiates this."""
+        raise NotImplementedError
+
+    def _expand(self, samples: Tensor) -> Tensor:
+        """The linear map from samples to the kernel, over any leading axes."""
+        return samples
+
+    @torch.no_grad()
+    def _with_errors(self) -> tuple[Tensor, Any]:
+        """The kernel, and its change along each independent error of one standard deviation."""
+        values = self.parameter_values()
+        if self.covariance is None or not list(self.parameters()):
+            return self(), None
+        scale = self.covariance.diagonal().sqrt().clamp(1e-100, 1e100)[:, None]
+        variances, axes = torch.linalg.eigh((self.covariance / scale / scale.T).clamp(-1, 1))
+        errors = (scale * axes * variances.clamp(min=0).sqrt()).T.to(flatten(values))
+        groups = errors.split(max(_TANGENT_PIXELS // math.prod(self.support), 1))
+        function, point = KernelFunction(self), flatten(values)
+        return self(), (function.expand(t) for g in groups for t in function.tangents(point, g))
+
+
+@stable_name
+class TabulatedPSF(PSF):
+    """A checked kernel of two or three axes.
+
+    `recorded` keeps the parameters of the user's model that made it, when that was saved.
+    """
+
+    table: Tensor
+
+    def __init__(
+        self,
+        kernel: Tensor,
+        *,
+        recorded: Values | None = None,
+        boundary: Boundary | None = None,
+        pixel_size: tuple[float, str] | None = None,
+    ) -> None:
+        super().__init__(kernel.shape, boundary=boundary, pixel_size=pixel_size)
+        self.register_buffer("table", kernel)
+        self.recorded = dict(recorded or {})
+
+    def parameter_values(self) -> dict[str, Tensor]:
+        return dict(self.recorded)
+
+    def _samples(self, values: Values) -> Tensor:
+        return self.table.clone()
+
+
+class KernelFunction:
+    """A PSF's kernel as a function of one vector of all its parameters. Solvers use only this.
+
+    The kernel is `expand(samples(vector))`. Autograd differentiates the samples, which may be far
+    fewer than the pixels, and `expand` is linear.
+
+    Attributes:
+        is_mirrored: Whether the kernel is known to be its own mirror image along each axis.
+    """
+
+    def __init__(self, psf: PSF) -> None:
+        self._psf, self.is_mirrored = psf, psf._is_mirrored
+
+    def __call__(self, vector: Tensor) -> Tensor:
+        return self.expand(self._samples(vector))
+
+    def tangents(self, vector: Tensor, directions: Tensor) -> Tensor:
+        """The derivatives of the samples along each row of `directions`, by forward autograd."""
+        return jacobian_products(self._samples, vector.detach(), directions)
+
+    def expand(self, samples: Tensor) -> Tensor:
+        """The kernels of samples, or of their derivatives, over any leading axes."""
+        return self._psf._expand(samples)
+
+    def _samples(self, vector: Tensor) -> Tensor:
+        return self._psf._samples(unflatten(vector, self._psf.parameter_values()))
+
+
+def with_support(psf: PSF, support: tuple[int, ...]) -> PSF:
+    """Give a PSF this support if it has none of its own."""
+    psf._support = psf._support or support
+    return psf
+
+
+def flatten(values: Values) -> Tensor:
+    """All parameters as one vector."""
+    return torch.cat([value.reshape(-1) for value in values.values()])
+
+
+def unflatten(vector: Tensor, like: Values) -> dict[str, Tensor]:
+    """The inverse of `flatten`."""
+    parts = vector.split([value.numel() for value in like.values()])
+    return {name: part.view(like[name].shape) for name, part in zip(like, parts, strict=True)}
+
+
+def offsets(support: Sequence[int], like: Tensor) -> tuple[Tensor, Tensor]:
+    """The x and y of each pixel of a kernel from its centre, as a row and a column."""
+    y, x = (torch.arange(n, dtype=like.dtype, device=like.device) - n // 2 for n in support)
+    return x[None, :], y[:, None]
+
+
+def resize(kernel: Tensor, shape: Sequence[int]) -> Tensor:
+    """Crop or pad about the centre."""
+    margins: list[int] = []
+    for old, new in zip(kernel.shape[::-1], shape[::-1], strict=False):
+        before = new // 2 - old // 2
+        margins += [before, new - old - before]
+    return nn.functional.pad(kernel, margins)
+
+
+def as_shape(shape: Any, what: str) -> tuple[int, ...]:
+    """Check a shape of two or three axes."""
+    try:
+        sizes = tuple(int(n) for n in shape if int(n) == n >= 1)
+        valid = len(sizes) == len(shape) and len(sizes) in (2, 3)
+    except (TypeError, ValueError, OverflowError):
+        valid = False
+    if not valid:
+        raise InputError(f"{what} is {shape!r}; give positive whole numbers, such as (256, 256).")
+    check_pixels(sizes, what)
+    return sizes

@@ -1,0 +1,140 @@
+"""Reading psf.json, of any released version. Nothing in it is code."""
+
+import base64
+import json
+import math
+from typing import Any
+
+import numpy as np
+import torch
+
+from semiblind._arrays import as_tensor
+from semiblind._errors import InputError, check_choice
+from semiblind._files import PathLike, read_text
+from semiblind._limits import MAX_PSF_BYTES
+from semiblind.imaging.psf.base import PSF, TabulatedPSF, as_shape
+from semiblind.imaging.psf.kernels import as_kernel
+from semiblind.imaging.psf.power_law import PowerLawPSF
+from semiblind.imaging.psf.saving import FORMAT, VERSION
+
+_KEYS = {"format", "format_version", "model", "support", "boundary", "pixel_size"}
+_KEYS |= {"parameters", "covariance", "kernel"}
+
+
+def load_psf(path: PathLike) -> PSF:
+    """Read a PSF that `PSF.save` or `semiblind estimate` wrote.
+
+    It is float64 and on the CPU. Call `.requires_grad_()` on it to differentiate its parameters.
+
+    Example:
+        >>> from tempfile import TemporaryDirectory
+        >>> with TemporaryDirectory() as folder:
+        ...     PowerLawPSF((32, 32), alpha=0.8).save(f"{folder}/psf.json")
+        ...     load_psf(f"{folder}/psf.json").alpha.item()
+        0.8
+    """
+    text = read_text(path, limit=MAX_PSF_BYTES, what="PSF file")
+    try:
+        document = json.loads(text, object_pairs_hook=_without_repeats)
+        return _from_document(document).requires_grad_(False)
+    except json.JSONDecodeError as error:
+        cause = f"it is not JSON ({error.msg} at line {error.lineno}, column {error.colno})."
+    except KeyError as error:
+        cause = f"it lacks {error}."
+    except InputError as error:
+        cause = str(error)
+    except (TypeError, ValueError, AttributeError, RecursionError) as error:
+        cause = f"an entry is damaged ({error})."
+    raise InputError(f"Cannot load the PSF file {path}: {cause}")
+
+
+def _from_document(document: Any) -> PSF:
+    document = _lower_keys(document) if isinstance(document, dict) else {}
+    if _word(document.get("format")) != FORMAT:
+        raise InputError("it is not a PSF; give the psf.json that `semiblind estimate` writes.")
+    if (version := document["format_version"]) != VERSION:
+        is_newer = isinstance(version, int) and version > VERSION
+        raise InputError(
+            f"its format version is {version!r}, and this release reads version {VERSION}; "
+            f"{'upgrade semiblind' if is_newer else 'write that as a plain number'}."
+        )
+    _check_keys(document, _KEYS)
+    check_choice("model", model := _word(document["model"]), ("power_law", "tabulated"))
+    size = document.get("pixel_size") and _table(document, "pixel_size")
+    common = {
+        "boundary": _word(document.get("boundary")),
+        "pixel_size": (size["value"], size["unit"]) if size else None,
+    }
+    psf = _power_law(document, common) if model == "power_law" else _tabulated(document, common)
+    if document.get("covariance") is not None:
+        psf.covariance = as_tensor(document["covariance"], "covariance", torch.float64, "cpu")
+        count = sum(value.numel() for value in psf.parameter_values().values())
+        if psf.covariance.shape != (count, count) or not (psf.covariance.diagonal() >= 0).all():
+            raise InputError(
+                f"its covariance is not one of {count} parameters; if you changed them, set it to "
+                f"null."
+            )
+    return psf
+
+
+def _power_law(document: dict[str, Any], common: dict[str, Any]) -> PSF:
+    given = _table(document, "parameters")
+    _check_keys(given, {"alpha", "beta", "ellipticity", "core_width"})
+    for name, value in given.items():
+        numbers = value if isinstance(value, list) else [value]
+        unset = value is None and name in ("ellipticity", "core_width")
+        if not unset and any(type(number) not in (int, float) for number in numbers):
+            raise InputError(f"{name} is {json.dumps(value)}; write plain numbers, such as 0.7.")
+    return PowerLawPSF(
+        as_shape(document["support"], "support"),
+        alpha=given.pop("alpha"),
+        beta=given.pop("beta"),
+        known_kernel=document.get("kernel") and _decode(_table(document, "kernel")),
+        **given,
+        **common,
+    )
+
+
+def _tabulated(document: dict[str, Any], common: dict[str, Any]) -> PSF:
+    recorded = {
+        name: as_tensor(value, name, torch.float64, "cpu")
+        for name, value in document["parameters"].items()
+    }
+    kernel = as_kernel(_decode(_table(document, "kernel")), "its kernel", (2, 3))
+    return TabulatedPSF(kernel, recorded=recorded, **common)
+
+
+def _decode(entry: dict[str, Any]) -> Any:
+    shape = as_shape(entry["shape"], "its kernel's shape")
+    content = base64.b64decode(entry["float64_base64"], validate=True)
+    if len(content) != 8 * math.prod(shape):
+        raise InputError(f"its kernel has {len(content) // 8} values, which do not fill {shape}.")
+    return np.frombuffer(content, "<f8").reshape(shape)
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    entries: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in entries:
+            raise InputError(f"it gives {key!r} twice.")
+        entries[key] = value
+    return entries
+
+
+def _table(document: dict[str, Any], key: str) -> dict[str, Any]:
+    if not isinstance(document[key], dict):
+        raise InputError(f"its {key} is not a table of keys and values in braces.")
+    return _lower_keys(document[key])
+
+
+def _lower_keys(entries: dict[str, Any]) -> dict[str, Any]:
+    return _without_repeats([(_word(key), value) for key, value in entries.items()])
+
+
+def _word(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def _check_keys(entries: dict[str, Any], known: set[str]) -> None:
+    if unknown := sorted(entries.keys() - known):
+        raise InputError(f"{unknown[0]!r} is not one of its keys: {', '.join(sorted(known))}.")

@@ -1,0 +1,23 @@
+"""What the readers and writers of all formats share.
+
+Start at `source`, which says what a reader must give.
+"""
+
+from semiblind.io.base.logs import captured_log
+from semiblind.io.base.palette import is_display_table
+from semiblind.io.base.pixel_size import PixelSize, pixel_size
+from semiblind.io.base.raw import RawArray
+from semiblind.io.base.source import Header, Index, Source, choose_image, unnamed_axes
+
+__all__ = [
+    "Header",
+    "Index",
+    "PixelSize",
+    "RawArray",
+    "Source",
+    "captured_log",
+    "choose_image",
+    "is_display_table",
+    "pixel_size",
+    "unnamed_axes",
+]

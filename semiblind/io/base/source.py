@@ -1,0 +1,94 @@
+"""What every format's reader gives: a header at once, and pixels on request."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Self, TypeAlias, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from semiblind._errors import InputError
+from semiblind.io.base.pixel_size import PixelSize
+
+Index: TypeAlias = tuple[int | slice, ...]
+"""An integer or a whole slice for each axis, in the file's order."""
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Header:
+    """All that is known of an image but its pixels.
+
+    Attributes:
+        shape: In the file's order.
+        axes: A letter for each axis: Y, X, Z, T, C, S (colour samples), and Q or I (unnamed).
+        dtype: That of the values as read.
+        alpha: Which sample along S is opacity rather than light.
+        pixel_size: A pixel's width and its unit.
+        unit: The unit of the values.
+        notes: The file's free text, which every format can carry.
+        native: Metadata that only the writer of the same format understands.
+    """
+
+    shape: tuple[int, ...]
+    axes: str
+    dtype: np.dtype[Any]
+    alpha: int | None = None
+    pixel_size: PixelSize | None = None
+    unit: str | None = None
+    notes: str = ""
+    native: Any = None
+
+    def with_axes(self, axes: str) -> Self:
+        """The same image with its axes named anew."""
+        axes = axes.upper()
+        named = axes.replace("Q", "")
+        if not (
+            len(axes) == len(self.shape)
+            and set("YX") <= set(axes) <= set("TZCSQIYX")
+            and len(set(named)) == len(named)
+        ):
+            raise InputError(
+                f"axes {axes!r} do not fit its shape {self.shape}; give one letter for each axis: "
+                f"Y and X, and any of T, Z, C, S (colour) and Q (other)"
+            )
+        same_samples = axes.find("S") == self.axes.find("S")
+        return replace(self, axes=axes, alpha=self.alpha if same_samples else None)
+
+
+@dataclass(frozen=True)
+class Source:
+    """An open image file.
+
+    Attributes:
+        header: What it holds.
+        read: Gives the pixels at an index.
+        companions: Other files that hold some of them.
+    """
+
+    header: Header
+    read: Callable[[Index], NDArray[Any]]
+    companions: tuple[Path, ...] = ()
+
+
+def unnamed_axes(ndim: int) -> str:
+    """The axes of an array of frames about which nothing else is known."""
+    return "Q" * (ndim - 2) + "YX"
+
+
+def choose_image(
+    images: Mapping[int, T], wanted: int | str | None, describe: Callable[[T], str], flag: str
+) -> T:
+    """The image numbered `wanted` or the only one, so that none is dropped in silence."""
+    if not images:
+        raise InputError("it holds no image")
+    if wanted is None and len(images) == 1:
+        return next(iter(images.values()))
+    for number, image in images.items():
+        if str(number) == str(wanted):
+            return image
+    found = f"holds {len(images)} images" if wanted is None else f"has no image {wanted}"
+    listing = "; ".join(f"{number}: {describe(image)}" for number, image in images.items())
+    raise InputError(f"it {found} ({listing}); choose one with {flag} NUMBER")

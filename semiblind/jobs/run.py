@@ -1,0 +1,71 @@
+"""Deconvolving many files, here or on a cluster, without losing any."""
+
+from collections.abc import Callable, Generator, Mapping, Sequence
+from pathlib import Path
+
+from semiblind._errors import InputError
+from semiblind._files import check_outputs, new_folder, remove_partials
+from semiblind.jobs.cluster import run_on_cluster
+from semiblind.jobs.prefetch import read_ahead
+from semiblind.jobs.recipe import Recipe
+from semiblind.jobs.stream import Job, Outcome, run_job
+
+
+def deconvolve_files(
+    plan: Mapping[Path, Path],
+    recipe: Recipe,
+    *,
+    overwrite: bool = False,
+    resume: bool = False,
+    scheduler: str | None = None,
+    progress: Callable[[float], object] = lambda share: None,
+) -> Generator[Outcome, None, None]:
+    """Yield the outcome of each file. A bad one does not stop the rest.
+
+    Args:
+        plan: The output of each input, all in one folder.
+        recipe: The PSF and the settings.
+        overwrite: Whether outputs may replace files.
+        resume: Whether to keep the outputs that this recipe has already made from these inputs.
+        scheduler: The address of a Dask scheduler.
+        progress: Called with each share of a file that is done in this process.
+
+    Raises:
+        InputError: Before any work, for a fault that all files share.
+    """
+    recipe.check(here=scheduler is None)
+    _check_plan(plan, recipe, overwrite=overwrite, resume=resume)
+    jobs = [Job(source, target, resume, overwrite) for source, target in plan.items()]
+    with new_folder(jobs[0].target.parent):
+        try:
+            if scheduler:
+                yield from run_on_cluster(jobs, recipe, scheduler)
+            else:
+                yield from _run_here(jobs, recipe, progress)
+        finally:
+            remove_partials(plan.values())  # left by a process that was killed outright
+
+
+def _check_plan(
+    plan: Mapping[Path, Path], recipe: Recipe, *, overwrite: bool, resume: bool
+) -> None:
+    inputs = {source.resolve() for source in plan}
+    for target in (target for target in plan.values() if target.resolve() in inputs):
+        if recipe.series is not None:
+            raise InputError(
+                f"{target} is an input, and replacing it would lose the images that were not "
+                f"chosen; choose another output."
+            )
+        if resume or not overwrite:
+            advice = "" if resume else ", or use --overwrite to replace it"
+            raise InputError(f"{target} is an input; choose another output{advice}.")
+    check_outputs(plan.values(), overwrite=overwrite or resume, flags="--resume or --overwrite")
+
+
+def _run_here(
+    jobs: Sequence[Job], recipe: Recipe, progress: Callable[[float], object]
+) -> Generator[Outcome, None, None]:
+    for job, following in zip(jobs, [*jobs[1:], None], strict=True):
+        if following and not following.target.exists():
+            read_ahead(following.source)
+        yield run_job(job, recipe, progress)

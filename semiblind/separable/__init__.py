@@ -1,0 +1,15 @@
+"""`fit_separable`: the solver on any basis that is written in torch. Start at `fit`."""
+
+from semiblind.separable.fit import fit_separable
+from semiblind.separable.measurements import check_counts, weigh
+from semiblind.separable.result import SeparableFit
+from semiblind.separable.standard_errors import StandardErrors, standard_errors
+
+__all__ = [
+    "SeparableFit",
+    "StandardErrors",
+    "check_counts",
+    "fit_separable",
+    "standard_errors",
+    "weigh",
+]

@@ -1,0 +1,37 @@
+import threading
+
+import numpy as np
+import pytest
+import torch
+
+from semiblind.jobs.prefetch import prefetch, upload
+
+
+def test_the_next_item_and_no_more_is_made_while_this_one_is_in_use():
+    made = [threading.Event() for _ in range(3)]
+
+    def items():
+        for number, event in enumerate(made):
+            event.set()
+            yield number
+
+    stream = prefetch(items())
+    assert next(stream) == 0
+    assert made[1].wait(60)
+    stream.close()
+    assert not made[2].is_set()
+
+
+def test_an_error_comes_after_the_items_before_it():
+    stream = prefetch(1 / number for number in (1, 2, 0))
+    assert [next(stream), next(stream)] == [1, 0.5]
+    with pytest.raises(ZeroDivisionError):
+        next(stream)
+
+
+@pytest.mark.gpu
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
+def test_an_upload_from_the_reader_thread_arrives_whole(rng):
+    batches = rng.integers(0, 2**16, (4, 2, 256, 256), np.uint16)
+    uploads = prefetch(upload(batch, torch.float32, torch.device("cuda")) for batch in batches)
+    np.testing.assert_array_equal(torch.stack(list(uploads)).cpu(), batches)
