@@ -51,8 +51,8 @@ def test_the_mode_catches_a_stray_cpu_tensor(fake_cuda):
 def test_the_mixed_step_stays_on_the_device(fake_cuda, boundary, loss, sharp):
     psf = PowerLawPSF() if sharp else PowerLawPSF(ellipticity=(0, 0), core_width=1)
     model = make_model(torch.ones(2, *SHAPE), boundary, psf)
-    with fake_cuda, torch.no_grad():
-        z = torch.ones(2, *SHAPE, device="cuda")
+    with fake_cuda, torch.no_grad():  # autograd would ask the driver about a fake "cuda"
+        z = torch.ones(2, *SHAPE, device="meta")
         model.like, y = z, model.parameters.start
         operator = model(y)
         operator.sharp = sharp  # the one decision that needs a value
@@ -64,9 +64,9 @@ def test_the_mixed_step_stays_on_the_device(fake_cuda, boundary, loss, sharp):
         products, solutions, _ = step._eliminate(system)
         dz = step._substitute(system, y, solutions)
         gradient = operator.gradient(z, z)
-        pixels = [DarkPixels(1, *(torch.arange(7, device="cuda"),) * 2)]
+        pixels = [DarkPixels(1, *(torch.arange(7, device="meta"),) * 2)]
         dark_jacobian = DarkModel(model, z, pixels)(y).jacobian(z)
-    assert {x.device.type for x in (products, dz, gradient, dark_jacobian)} == {"cuda"}
+    assert {x.device.type for x in (products, dz, gradient, dark_jacobian)} == {"meta"}
     assert (products.dtype, dz.dtype) == (torch.float64, torch.float32)
 
 
