@@ -8,6 +8,7 @@ import re
 from pathlib import Path
 
 from semiblind._memory import parse_size
+from semiblind._shapes import is_shape
 
 
 def add_output(
@@ -64,7 +65,8 @@ def add_selection(parser: argparse.ArgumentParser) -> None:
         "--series",
         "--hdu",
         metavar="WHICH",
-        help="the image to take from a file that holds several: its number, or a name like SCI,2",
+        help="the image to take from inputs that hold several: its number, or a name like SCI,2; "
+        "'FILE[WHICH]' does the same for any one file",
     )
 
 
@@ -77,8 +79,9 @@ def size(text: str) -> int:
 
 
 def mask(text: str) -> str | Path:
-    """The `type` of a mask: `auto` and `circle:X,Y,R` stay text, and all else names a file."""
+    """The `type` of a mask: `auto` and shapes stay text, and all else names a file."""
     word = text.strip().lower()
-    if re.fullmatch(r"[\d. ]+,[\d. ]+,[\d. ]+", word):
-        raise argparse.ArgumentTypeError(f"write a circle as circle:{word}")
-    return word if word == "auto" or word.startswith("circle:") else Path(text)
+    if re.fullmatch(r"[\d. ]+(,[\d. ]+){2,3}", word):
+        kind = "circle" if word.count(",") == 2 else "box"
+        raise argparse.ArgumentTypeError(f"write a {kind} as {kind}:{word}")
+    return word if word == "auto" or is_shape(word) else Path(text)

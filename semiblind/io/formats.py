@@ -1,10 +1,12 @@
 """Opening any supported file, whose first bytes tell its format, and creating one by its suffix."""
 
 import gzip
+import re
 import shutil
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import replace
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -15,35 +17,33 @@ from semiblind._errors import InputError
 from semiblind._files import atomic_path
 from semiblind._limits import check_pixels
 from semiblind.io.base import Header, Index, RawArray, Source, choose_image
-from semiblind.io.fits import GZIP_MAGIC, create_fits, open_fits
-from semiblind.io.jpeg import open_jpeg
-from semiblind.io.npy import create_npy, open_npy
-from semiblind.io.png import open_png
-from semiblind.io.tiff import create_tiff, open_tiff
+from semiblind.io.names import FORMATS, WRITTEN_SUFFIXES, split_choice
+from semiblind.io.names import has_image_suffix as has_image_suffix
 
-_FITS = (".fits", ".fit", ".fts")
-_GZIPPED_FITS = tuple(f"{suffix}.gz" for suffix in _FITS)
-_WRITERS = {
-    **dict.fromkeys((".tif", ".tiff", ".btf"), create_tiff),
-    **dict.fromkeys(_FITS + _GZIPPED_FITS, create_fits),
-    ".npy": create_npy,
+# The module that reads each format, and how its files start.
+_SIGNATURES = {
+    "tiff": rb"II|MM",
+    "fits": rb"SIMPLE|\x1f\x8b",
+    "png": rb"\x89PNG",
+    "jpeg": rb"\xff\xd8",
+    "npy": rb"\x93NUMPY",
 }
-# What becomes of the suffixes that an output does not keep. The longest of a kind comes first.
-_OUTPUT_SUFFIXES = {
-    **{suffix + packing: suffix for suffix in _FITS for packing in (".gz", ".fz")},
-    ".fz": ".fits",
-    **dict.fromkeys((".png", ".jpg", ".jpeg", ".lsm", ".stk"), ".tif"),
-}
+_SIGNATURE_BYTES = 8
+_HOLD_SEVERAL = ("tiff", "fits")
 
 
 @contextmanager
 def open_image(
     path: Path, *, axes: str | None = None, series: int | str | None = None
 ) -> Iterator[Source]:
-    """Open an image without reading its pixels. Any failure is an `InputError` that names it."""
+    """Open an image without reading its pixels. Any failure is an `InputError` that names it.
+
+    A choice in the name, as in `FILE[NAME]`, comes before `series`.
+    """
+    file, choice = split_choice(path)
     with ExitStack() as stack:
         with _reading(path):
-            source = stack.enter_context(_open_format(path, series))
+            source = stack.enter_context(_open_format(file, choice or series))
             header = source.header if axes is None else source.header.with_axes(axes)
             _check(header)
 
@@ -68,36 +68,27 @@ def create_image(path: Path, header: Header, history: str) -> Iterator[RawArray]
 
 def writer_for(path: Path) -> Callable[[Path, Header, str], RawArray]:
     """The function that creates a file with the suffix of `path`."""
-    for suffix, writer in _WRITERS.items():
+    for suffix, name in WRITTEN_SUFFIXES.items():
         if path.name.lower().endswith(suffix):
-            return writer
+            return _function("create", name)
     raise InputError(f"Cannot write floats to {path}; end its name with .tif, .fits or .npy.")
-
-
-def has_image_suffix(path: Path) -> bool:
-    """Whether the name is that of a file in a supported format."""
-    return path.name.lower().endswith((*_WRITERS, *_OUTPUT_SUFFIXES))
-
-
-def output_name(path: Path) -> str:
-    """The input's name, with another suffix if its format is compressed or holds no floats."""
-    for suffix, replacement in _OUTPUT_SUFFIXES.items():
-        if path.name.lower().endswith(suffix):
-            return path.name[: -len(suffix)] + replacement
-    return path.name if has_image_suffix(path) else f"{path.name}.tif"
 
 
 def _open_format(path: Path, series: int | str | None) -> AbstractContextManager[Source]:
     with path.open("rb") as file:
-        magic = file.read(8)
-    if magic.startswith((b"II", b"MM")):
-        return open_tiff(path, series)
-    if magic.startswith((b"SIMPLE", GZIP_MAGIC)):
-        return open_fits(path, series)
-    for start, opener in (b"\x89PNG", open_png), (b"\xff\xd8", open_jpeg), (b"\x93NUMPY", open_npy):
-        if magic.startswith(start):
-            return choose_image({0: opener}, series, lambda _: "its only one", "--series")(path)
-    raise InputError("it is not a TIFF, FITS, PNG, JPEG or npy file" if magic else "it is empty")
+        start = file.read(_SIGNATURE_BYTES)
+    name = next((name for name, mark in _SIGNATURES.items() if re.match(mark, start)), None)
+    if name is None:
+        raise InputError(f"it is not a {FORMATS} file" if start else "it is empty")
+    opener = _function("open", name)
+    if name in _HOLD_SEVERAL:
+        return opener(path, series)
+    return choose_image({0: opener}, series, lambda _: "its only one")(path)
+
+
+def _function(verb: str, name: str) -> Callable[..., Any]:
+    """`open_NAME` or `create_NAME`, imported only now, as each format's library is slow to load."""
+    return getattr(import_module(f"semiblind.io.{name}"), f"{verb}_{name}")
 
 
 def _check(header: Header) -> None:

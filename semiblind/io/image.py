@@ -50,7 +50,7 @@ def read_image(
     """Read a TIFF, FITS, PNG, JPEG or npy file.
 
     Args:
-        path: The file.
+        path: The file, or `FILE[NAME]` to choose an image in it as `series` does.
         axes: A letter for each axis in the file, such as "ZYX", if it names them wrongly or not
             at all.
         series: Which image to take if there are several: the number of a TIFF series, or the

@@ -2,26 +2,37 @@
 
 import glob
 import re
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
 
 from semiblind._errors import InputError
 from semiblind._files import PathLike
-from semiblind.io.formats import has_image_suffix, open_image, output_name, writer_for
+from semiblind.io.formats import open_image, writer_for
+from semiblind.io.names import (
+    FORMATS,
+    file_of,
+    has_image_suffix,
+    output_name,
+    split_choice,
+    with_choice,
+)
 
 
 def find_images(names: Iterable[PathLike]) -> list[Path]:
     """Expand folders and glob patterns, each in natural order (2 before 10).
 
-    A file that is named twice is listed once, and so is a split OME-TIFF set.
+    A file that is named twice is listed once, and so is a split OME-TIFF set. The choice in
+    `FILE[NAME]` or `PATTERN[NAME]` stays on each path.
     """
     images = []
-    seen: set[Path] = set()
-    for path in (path for name in names for path in _expand(Path(name))):
-        if path.resolve() not in seen:
-            images.append(path)
-            seen.update(file.resolve() for file in (path, *_companions(path)))
+    seen: set[tuple[Path, str | None]] = set()
+    for pattern, choice in (split_choice(Path(name)) for name in names):
+        for path in _expand(pattern):
+            if (path.resolve(), choice) not in seen:
+                images.append(with_choice(path, choice))
+                seen.update((file.resolve(), choice) for file in (path, *_companions(path)))
     return images
 
 
@@ -35,9 +46,12 @@ def plan_outputs(inputs: Sequence[Path], output: Path) -> dict[Path, Path]:
     if is_single_file(output):
         if len(inputs) > 1:
             raise InputError(f"{len(inputs)} inputs cannot all go to {output}; give a folder.")
+        if file_of(output) != output:
+            raise InputError(f"The output {output} holds one image; leave out the brackets.")
         writer_for(output)
         return {inputs[0]: output}
-    plan = {path: output / output_name(path) for path in inputs}
+    uses = Counter(map(file_of, inputs))
+    plan = {path: output / output_name(path, with_label=uses[file_of(path)] > 1) for path in inputs}
     owners: dict[str, Path] = {}
     for path, target in plan.items():
         # Many file systems take two names that differ only in case for the same.
@@ -62,7 +76,7 @@ def _expand(path: Path) -> list[Path]:
         return [path]
     images = [p for p in found if has_image_suffix(p) and p.is_file() and p.name[0] != "."]
     if not images:
-        raise InputError(f"{place} no TIFF, FITS, PNG, JPEG or npy file.")
+        raise InputError(f"{place} no {FORMATS} file.")
     return sorted(images, key=_natural_order)
 
 

@@ -6,16 +6,18 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from semiblind._errors import InputError
+from semiblind.io.names import split_choice
 
 _SAMPLE_BYTES = 2**20
 _LABEL = re.compile(r"semiblind \S+ deconvolve \[([0-9a-f]{16})\]")
 
 
 def of_contents(path: Path) -> str:
-    """A digest of the whole of a small file."""
+    """A digest of the whole of a small file, and which of its images is chosen."""
+    path, choice = split_choice(path)
     try:
         with path.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
+            return hashlib.file_digest(file, "sha256").hexdigest() + (choice or "")
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from error
 
@@ -26,9 +28,9 @@ def of_run(settings: str, inputs: Iterable[Path]) -> str:
     Hashing them whole would make resuming a run as slow as reading all that it had done.
     """
     digest = hashlib.sha256(settings.encode())
-    for path in inputs:
+    for path, choice in map(split_choice, inputs):
         status = path.stat()
-        digest.update(f" {status.st_size} {status.st_mtime_ns} ".encode())
+        digest.update(f" {status.st_size} {status.st_mtime_ns} {choice or ''}".encode())
         with path.open("rb") as file:
             digest.update(file.read(_SAMPLE_BYTES))
     return digest.hexdigest()[:16]

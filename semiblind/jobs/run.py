@@ -5,6 +5,8 @@ from pathlib import Path
 
 from semiblind._errors import InputError
 from semiblind._files import check_outputs, new_folder, remove_partials
+from semiblind.io.names import file_of
+from semiblind.io.paths import find_images
 from semiblind.jobs.cluster import run_on_cluster
 from semiblind.jobs.prefetch import read_ahead
 from semiblind.jobs.recipe import Recipe
@@ -49,9 +51,15 @@ def deconvolve_files(
 def _check_plan(
     plan: Mapping[Path, Path], recipe: Recipe, *, overwrite: bool, resume: bool
 ) -> None:
-    inputs = {source.resolve() for source in plan}
+    calibration = {file_of(path).resolve() for path in find_images(_named_files(recipe))}
+    for target in (target for target in plan.values() if target.resolve() in calibration):
+        raise InputError(
+            f"{target} is this run's PSF or one of its calibration files; choose another output."
+        )
+    inputs = {file_of(source).resolve() for source in plan}
+    chosen = {file_of(source).resolve() for source in plan if file_of(source) != source}
     for target in (target for target in plan.values() if target.resolve() in inputs):
-        if recipe.series is not None:
+        if recipe.series is not None or target.resolve() in chosen:
             raise InputError(
                 f"{target} is an input, and replacing it would lose the images that were not "
                 f"chosen; choose another output."
@@ -62,10 +70,17 @@ def _check_plan(
     check_outputs(plan.values(), overwrite=overwrite or resume, flags="--resume or --overwrite")
 
 
+def _named_files(recipe: Recipe) -> list[Path]:
+    """The PSF's file, and each that a setting names."""
+    values = [*vars(recipe).values(), *recipe.options.values()]
+    items = (item for x in values for item in (x if isinstance(x, list | tuple) else [x]))
+    return [item for item in items if isinstance(item, Path)]
+
+
 def _run_here(
     jobs: Sequence[Job], recipe: Recipe, progress: Callable[[float], object]
 ) -> Generator[Outcome, None, None]:
     for job, following in zip(jobs, [*jobs[1:], None], strict=True):
         if following and not following.target.exists():
-            read_ahead(following.source)
+            read_ahead(file_of(following.source))
         yield run_job(job, recipe, progress)

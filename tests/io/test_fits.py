@@ -60,7 +60,7 @@ def chips(path):
 
 @pytest.mark.parametrize("series", [None, "SCI", 3])
 def test_several_images_are_listed(chips, series):
-    with pytest.raises(InputError, match=r"1: SCI,1 \(4, 5\); 2: SCI,2 .*--hdu"):
+    with pytest.raises(InputError, match=r"1: SCI,1 \(4, 5\); 2: SCI,2 .*FILE\[1\]"):
         read_image(chips, series=series)
 
 
@@ -127,7 +127,8 @@ class TestRealCoordinates:
             before, after = sunpy_map.Map(path), sunpy_map.Map(copy_of(path, tmp_path))
             assert (type(after), after.date) == (type(before), before.date)
             assert after.wcs.to_header() == before.wcs.to_header()
-            np.testing.assert_allclose(after.data, before.data, rtol=1e-6, atol=1e-4)
+            expected = np.where(before.data == before.meta.get("blank"), np.nan, before.data)
+            np.testing.assert_allclose(after.data, expected, rtol=1e-6, atol=1e-4)
 
     def test_a_plate_solution_survives_a_nonstandard_card(self, data, tmp_path):
         path = data / "formats/fits/dss_nonstandard_card.fits.gz"

@@ -74,7 +74,7 @@ def test_several_series_are_listed_and_can_be_chosen(path):
     with tifffile.TiffWriter(path) as tiff:
         tiff.write(np.zeros((16, 16)), metadata=None)
         tiff.write(np.ones((8, 8)), metadata=None)
-    with pytest.raises(InputError, match=r"2 images \(0: YX \(16, 16\).*--series"):
+    with pytest.raises(InputError, match=r"2 images \(0: YX \(16, 16\).*FILE\[0\]"):
         read_image(path)
     with pytest.raises(InputError, match="no image 2"):
         read_image(path, series=2)

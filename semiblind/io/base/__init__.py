@@ -5,7 +5,7 @@ Start at `source`, which says what a reader must give.
 
 from semiblind.io.base.logs import captured_log
 from semiblind.io.base.palette import is_display_table
-from semiblind.io.base.pixel_size import PixelSize, pixel_size
+from semiblind.io.base.pixel_size import PixelSize, known_steps, pixel_size
 from semiblind.io.base.raw import RawArray
 from semiblind.io.base.source import Header, Index, Source, choose_image, unnamed_axes
 
@@ -18,6 +18,7 @@ __all__ = [
     "captured_log",
     "choose_image",
     "is_display_table",
+    "known_steps",
     "pixel_size",
     "unnamed_axes",
 ]

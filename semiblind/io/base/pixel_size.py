@@ -35,3 +35,8 @@ def pixel_size(value: Any, unit: Any) -> PixelSize | None:
     if name in _ARCSECONDS:
         return width * _ARCSECONDS[name], "arcsec"
     return width, name
+
+
+def known_steps(**steps: PixelSize | None) -> dict[str, PixelSize]:
+    """A header's `spacing`: the steps by their axes' letters, without those that are unknown."""
+    return {axis: step for axis, step in steps.items() if step}

@@ -1,7 +1,7 @@
 """What every format's reader gives: a header at once, and pixels on request."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self, TypeAlias, TypeVar
 
@@ -27,6 +27,8 @@ class Header:
         dtype: That of the values as read.
         alpha: Which sample along S is opacity rather than light.
         pixel_size: A pixel's width and its unit.
+        spacing: The step along each of X, Y and Z for which the file gives one, with its unit.
+        mosaic: The pattern of a colour sensor's raw pixels, such as "RGGB".
         unit: The unit of the values.
         notes: The file's free text, which every format can carry.
         native: Metadata that only the writer of the same format understands.
@@ -37,9 +39,18 @@ class Header:
     dtype: np.dtype[Any]
     alpha: int | None = None
     pixel_size: PixelSize | None = None
+    spacing: Mapping[str, PixelSize] = field(default_factory=dict)
+    mosaic: str | None = None
     unit: str | None = None
     notes: str = ""
     native: Any = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"spacing": {}} | state)  # older pickles lack it
+
+    def step(self, axis: str) -> PixelSize | None:
+        """The spacing along an axis. Pixels are square unless the file says otherwise."""
+        return self.spacing.get(axis, self.pixel_size if axis in "XY" else None)
 
     def with_axes(self, axes: str) -> Self:
         """The same image with its axes named anew."""
@@ -79,9 +90,12 @@ def unnamed_axes(ndim: int) -> str:
 
 
 def choose_image(
-    images: Mapping[int, T], wanted: int | str | None, describe: Callable[[T], str], flag: str
+    images: Mapping[int, T],
+    wanted: int | str | None,
+    describe: Callable[[T], str],
+    names: Callable[[T], Iterable[str]] = lambda image: (),
 ) -> T:
-    """The image numbered `wanted` or the only one, so that none is dropped in silence."""
+    """The image with the number or name `wanted`, or the only one: none is dropped in silence."""
     if not images:
         raise InputError("it holds no image")
     if wanted is None and len(images) == 1:
@@ -89,6 +103,17 @@ def choose_image(
     for number, image in images.items():
         if str(number) == str(wanted):
             return image
+    for spell in (str, _loosely) if wanted is not None else ():
+        named = [x for x in images.values() if spell(str(wanted)) in map(spell, names(x))]
+        if len(named) == 1:
+            return named[0]
     found = f"holds {len(images)} images" if wanted is None else f"has no image {wanted}"
     listing = "; ".join(f"{number}: {describe(image)}" for number, image in images.items())
-    raise InputError(f"it {found} ({listing}); choose one with {flag} NUMBER")
+    raise InputError(
+        f"it {found} ({listing}); choose one by its number or name, as in "
+        f"'FILE[{next(iter(images))}]'"
+    )
+
+
+def _loosely(name: str) -> str:
+    return name.casefold().replace(" ", "")

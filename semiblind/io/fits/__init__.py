@@ -1,5 +1,5 @@
 """FITS files. Start at `file`; `header` reads, mends and carries over the cards."""
 
-from semiblind.io.fits.file import GZIP_MAGIC, FitsMetadata, create_fits, open_fits
+from semiblind.io.fits.file import FitsMetadata, create_fits, open_fits
 
-__all__ = ["GZIP_MAGIC", "FitsMetadata", "create_fits", "open_fits"]
+__all__ = ["FitsMetadata", "create_fits", "open_fits"]

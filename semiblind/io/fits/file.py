@@ -18,9 +18,15 @@ from numpy.typing import NDArray
 
 from semiblind._errors import InputError
 from semiblind.io.base import Header, RawArray, Source, choose_image, unnamed_axes
-from semiblind.io.fits.header import find_pixel_size, mended, printable, without_stale_cards
+from semiblind.io.fits.header import (
+    find_mosaic,
+    find_spacing,
+    mended,
+    printable,
+    without_stale_cards,
+)
 
-GZIP_MAGIC = b"\x1f\x8b"
+_GZIP_MAGIC = b"\x1f\x8b"
 _BLOCK = 2880
 _STORED = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _DISTORTION_MAPS = {"WCSDVARR", "D2IMARR"}  # images in form, but part of the coordinates
@@ -49,7 +55,7 @@ def open_fits(path: Path, wanted: int | str | None) -> Iterator[Source]:
         with warnings.catch_warnings(action="ignore", category=AstropyWarning):
             hdus = stack.enter_context(fits.open(path, memmap=False, do_not_scale_image_data=True))
             images = {number: hdu for number, hdu in enumerate(hdus) if _is_image(hdu)}
-            hdu = choose_image(images, _number(images, wanted), _describe, "--hdu")
+            hdu = choose_image(images, wanted, _describe, _names)
             native = FitsMetadata(
                 cards=mended(hdu.header),
                 primary=None if hdu is hdus[0] else mended(hdus[0].header),
@@ -60,11 +66,14 @@ def open_fits(path: Path, wanted: int | str | None) -> Iterator[Source]:
             read = hdu.section.__getitem__
         else:
             read = RawArray(path, hdu.fileinfo()["datLoc"], hdu.shape, scaling.stored).read
+        spacing = find_spacing(cards)
         header = Header(
             shape=hdu.shape,
             axes=unnamed_axes(len(hdu.shape)),
             dtype=scaling.dtype,
-            pixel_size=find_pixel_size(cards),
+            pixel_size=spacing.get("X"),
+            spacing=spacing,
+            mosaic=find_mosaic(cards, native.primary),
             unit=str(cards.get("BUNIT") or "").strip() or None,
             notes="\n".join(card.image.rstrip() for card in without_stale_cards(cards).cards),
             native=native,
@@ -102,7 +111,10 @@ class _Scaling:
         self.stored = np.dtype(_STORED[cards["BITPIX"]])
         self.scale, self.zero = float(cards.get("BSCALE", 1)), float(cards.get("BZERO", 0))
         blank = cards.get("BLANK")
-        self.blank = blank if self.stored.kind != "f" and isinstance(blank, int) else None
+        # The standard gives floats no BLANK, but a file converted from integers keeps both the card
+        # and the value. A BLANK of 0 is left alone there, as 0 is also a true value of most images.
+        usable = isinstance(blank, int) and (self.stored.kind != "f" or blank != 0)
+        self.blank = blank if usable else None
         size = self.stored.itemsize
         if (self.scale, self.zero, self.blank) == (1, 0, None) or self.stored.kind == "f":
             self.dtype = self.stored.newbyteorder("=")
@@ -124,7 +136,7 @@ class _Scaling:
 def _unpacked(path: Path) -> Iterator[Path]:
     """The file, or a temporary copy if it is gzipped, as gzip can only be read from the start."""
     with path.open("rb") as file:
-        packed = file.read(2) == GZIP_MAGIC
+        packed = file.read(2) == _GZIP_MAGIC
     if not packed:
         yield path
         return
@@ -146,11 +158,8 @@ def _describe(hdu: Any) -> str:
     return f"{hdu.name},{hdu.ver} {hdu.shape}"
 
 
-def _number(images: dict[int, Any], wanted: int | str | None) -> int | str | None:
-    """The number of the one HDU that `wanted` names, or else `wanted` itself."""
-    name = str(wanted).upper().replace(" ", "")
-    named = [n for n, hdu in images.items() if name in (hdu.name, f"{hdu.name},{hdu.ver}")]
-    return named[0] if wanted is not None and len(named) == 1 else wanted
+def _names(hdu: Any) -> tuple[str, str]:
+    return hdu.name, f"{hdu.name},{hdu.ver}"
 
 
 def _stored(path: Path, hdu: Any) -> bytes:
@@ -167,11 +176,9 @@ def _stored(path: Path, hdu: Any) -> bytes:
 def _from_other(header: Header) -> FitsMetadata:
     """Cards for an image that came from another format, or from none."""
     cards = fits.Header()
-    if header.pixel_size:
-        width, unit = header.pixel_size
-        for letter in "XY":
-            number = len(header.axes) - header.axes.index(letter)
-            cards[f"CDELT{number}"], cards[f"CUNIT{number}"] = width, printable(unit)
+    for number, letter in enumerate(reversed(header.axes), 1):
+        if step := header.step(letter):
+            cards[f"CDELT{number}"], cards[f"CUNIT{number}"] = step[0], printable(step[1])
     if header.unit:
         cards["BUNIT"] = printable(header.unit)
     cards.extend([("COMMENT", printable(line)) for line in header.notes.splitlines()], end=True)

@@ -6,7 +6,7 @@ from typing import Any
 
 from astropy.io import fits
 
-from semiblind.io.base import PixelSize, pixel_size
+from semiblind.io.base import PixelSize, known_steps, pixel_size
 
 # How the input was stored, and statistics of its values.
 _STALE = re.compile(
@@ -15,6 +15,8 @@ _STALE = re.compile(
     r"|DATA(MIN|MAX|MEA|MED|RMS|SKE|KUR)2"
 )
 _SOLAR_AXIS = re.compile(r"HPL[NT]|SOLAR|ARCSEC", re.IGNORECASE)
+_DEPTH_TYPES = ("", "Z", "LINEAR")
+_NO_MOSAIC = ("", "NONE", "MONO", "INVALID")
 _SKY_AXIS = re.compile(r"(RA--|DEC-|.LON|.LAT)-")
 
 
@@ -42,20 +44,39 @@ def printable(text: str) -> str:
     return re.sub(r"[^ -~]", lambda match: ascii(match[0])[1:-1], text)
 
 
-def find_pixel_size(header: fits.Header) -> PixelSize | None:
-    """The step from one column to the next in world coordinates, or else on the detector."""
-    if "CD1_1" in header or "CD2_1" in header:
-        step = math.hypot(_number(header, "CD1_1", 0), _number(header, "CD2_1", 0))
-    else:
-        scale = _number(header, "CDELT1", 1 if "PC1_1" in header else 0)
-        step = math.hypot(
-            scale * _number(header, "PC1_1", 1),
-            _number(header, "CDELT2", scale) * _number(header, "PC2_1", 0),
-        )
+def find_spacing(header: fits.Header) -> dict[str, PixelSize]:
+    """The steps along X, Y and Z in world coordinates, or else on the detector."""
     kind = str(header.get("CTYPE1", ""))
     implied = "arcsec" if _SOLAR_AXIS.match(kind) else "deg" if _SKY_AXIS.match(kind) else None
-    world = pixel_size(step, header.get("CUNIT1") or implied)
-    return world or pixel_size(header.get("XPIXSZ"), "um")
+    unit = header.get("CUNIT1") or implied
+    width = pixel_size(_step(header, 1, (1, 2)), unit)
+    height = pixel_size(_step(header, 2, (1, 2)), header.get("CUNIT2") or unit)
+    if not width:
+        width, height = (pixel_size(header.get(key), "um") for key in ("XPIXSZ", "YPIXSZ"))
+    depth = pixel_size(_step(header, 3, (3,)), header.get("CUNIT3"))
+    # A third axis with a type, such as wavelength, is no depth even if its unit is a length.
+    is_depth = depth and depth[1] == "um" and str(header.get("CTYPE3", "")).upper() in _DEPTH_TYPES
+    return known_steps(X=width, Y=height, Z=depth if is_depth else None)
+
+
+def find_mosaic(*headers: fits.Header | None) -> str | None:
+    """The colour pattern of a raw frame, from the first header that gives one."""
+    patterns = (str(header.get("BAYERPAT") or "").strip() for header in headers if header)
+    return next((text for text in patterns if text.upper() not in _NO_MOSAIC), None)
+
+
+def _step(header: fits.Header, axis: int, world: tuple[int, ...]) -> float:
+    """How far one pixel along `axis` goes in the `world` axes. As in wcslib, PC overrides CD."""
+    has_pc, has_cd = (any(re.fullmatch(rf"{m}\d_\d", key) for key in header) for m in ("PC", "CD"))
+    if has_cd and not has_pc:
+        return math.hypot(*(_number(header, f"CD{row}_{axis}", 0) for row in world))
+    scale = _number(header, f"CDELT{axis}", has_pc)
+    return math.hypot(
+        *(
+            _number(header, f"CDELT{row}", scale) * _number(header, f"PC{row}_{axis}", row == axis)
+            for row in world
+        )
+    )
 
 
 def _mend(card: fits.Card) -> bool:

@@ -1,9 +1,10 @@
-"""Masks from images, circles, DS9 regions and ImageJ ROIs."""
+"""Masks from images, shapes, DS9 regions and ImageJ ROIs."""
 
 import math
 import os
 from collections.abc import Sequence
 from functools import reduce
+from itertools import cycle
 from pathlib import Path
 from typing import TypeAlias
 
@@ -13,6 +14,7 @@ from numpy.typing import NDArray
 from semiblind._arrays import mask_threshold
 from semiblind._errors import InputError
 from semiblind._files import PathLike
+from semiblind._shapes import draw_shape, is_shape
 from semiblind.io.base import Header
 from semiblind.io.frames import Frames
 from semiblind.io.image import Image, header_of, opacity_of, read_image
@@ -22,59 +24,51 @@ Mask: TypeAlias = NDArray[np.bool_]
 
 
 def read_mask(
-    specs: PathLike | Sequence[PathLike], shape: Sequence[int], image: Image | Header
+    specs: PathLike | Sequence[PathLike],
+    shape: Sequence[int],
+    image: Image | Header | Sequence[Image | Header],
 ) -> Mask:
     """Combine masks into one that broadcasts to `shape`.
 
     Args:
-        specs: Circles as "circle:X,Y,R", and mask images, DS9 region files and ImageJ ROI files.
-            All are united, except that as many files as `shape[0]` go one to each frame.
+        specs: Shapes such as "circle:X,Y,R", and mask images, DS9 region files and ImageJ ROI
+            files. All are united, except that as many files as `shape[0]` go one to each frame.
         shape: That of the frames, (..., H, W).
-        image: Gives the sky coordinates for regions, and the names of the axes for ROIs.
+        image: Gives the sky coordinates for regions, and the names of the axes for ROIs. For the
+            frames of several files, laid along one axis, give each file's.
     """
     shape = tuple(shape)
-    header = header_of(image)
+    headers = [header_of(x) for x in (image if isinstance(image, Sequence) else [image])]
+    if len(headers) > 1:
+        headers = [header for header in headers for _ in range(len(Frames(header)))]
     names = [specs] if isinstance(specs, str | os.PathLike) else specs
-    circles = [str(name) for name in names if str(name).lower().startswith("circle:")]
-    files = find_images(name for name in names if str(name) not in circles)
+    shapes = [str(name) for name in names if is_shape(str(name))]
+    files = find_images(name for name in names if str(name) not in shapes)
     if len(shape) > 2 and len(files) == shape[0] > 1:
-        each = [_read_file(file, shape[1:], header) for file in files]
+        each = [_read_file(file, shape[1:], [own]) for file, own in zip(files, cycle(headers))]
         masks = [np.stack([np.broadcast_to(mask, shape[1:]) for mask in each])]
     else:
-        masks = [_read_file(file, shape, header) for file in files]
-    masks += [_circle(text, shape[-2:]) for text in circles]
+        masks = [_read_file(file, shape, headers) for file in files]
+    masks += [draw_shape(text, shape[-2:]) for text in shapes]
     return reduce(np.logical_or, masks, np.zeros(shape[-2:], bool))
 
 
-def _circle(text: str, shape: tuple[int, ...]) -> Mask:
-    try:
-        x, y, radius = map(float, text.partition(":")[2].split(","))
-    except ValueError:
-        x = y = radius = math.nan
-    if not (math.isfinite(x + y + radius) and radius > 0):
-        raise InputError(
-            f"{text!r} is not a circle; write circle:X,Y,R with the centre's column and row, "
-            f"counted from 0, and a radius above 0."
-        )
-    mask = np.hypot(np.arange(shape[1]) - x, np.arange(shape[0])[:, None] - y) <= radius
-    if not mask.any():
-        raise InputError(
-            f"{text} covers no pixel of a frame with {shape[1]} columns and {shape[0]} rows; "
-            f"X is the column and Y the row."
-        )
-    return mask
-
-
-def _read_file(path: Path, shape: tuple[int, ...], header: Header) -> Mask:
+def _read_file(path: Path, shape: tuple[int, ...], headers: Sequence[Header]) -> Mask:
+    """One file's mask, given one header for all the frames or one for each."""
     # The two region libraries are slow to import, and seldom needed.
     if path.suffix.lower() in (".reg", ".ds9"):
         from semiblind.io.masks.ds9 import read_ds9
 
-        return read_ds9(path, shape[-2:], header)
+        distinct = {id(header): header for header in headers}
+        drawn = {key: read_ds9(path, shape[-2:], header) for key, header in distinct.items()}
+        first, *others = drawn.values()
+        if all(np.array_equal(first, other) for other in others):
+            return first
+        return np.stack([drawn[id(header)] for header in headers])
     if path.suffix.lower() in (".roi", ".zip"):
         from semiblind.io.masks.imagej_roi import read_rois
 
-        return read_rois(path, shape, Frames(header).axes)
+        return read_rois(path, shape, Frames(headers[0]).axes)
     return _fitted(_threshold(read_image(path), path), shape, path)
 
 

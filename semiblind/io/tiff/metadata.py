@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field
 from typing import Any, Self
 
-from PIL import Image
 from tifffile import DATATYPE, PHOTOMETRIC, TiffPage
 
 _DESCRIPTION, _ORIENTATION, _SOFTWARE = 270, 274, 305
@@ -11,6 +10,9 @@ _GDAL_NODATA = 42113
 # These describe the input's own structure and values, or are written anew.
 _NOT_CARRIED = {_DESCRIPTION, _SOFTWARE, _GDAL_NODATA}
 _GEOTIFF = {33550, 33922, 34264, 34735, 34736}
+
+SPACING_KEYS = {"X": "pixel_size", "Y": "pixel_height", "Z": "pixel_depth"}
+"""Where the JSON description of our own plain TIFF files keeps each axis's step."""
 
 Tag = tuple[int, int, int, Any, bool]
 """A tag as tifffile's `extratags` takes it."""
@@ -38,9 +40,11 @@ class TiffMetadata:
     shaped: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
-    def of_picture(cls, picture: Image.Image) -> Self:
+    def of_picture(cls, picture: Any) -> Self:
         """The resolution and the main EXIF tags of a PNG or JPEG file."""
-        exif = Image.Exif()
+        from PIL.Image import Exif
+
+        exif = Exif()
         exif.load(picture.info.get("exif", b""))
         tags = [_text_tag(code, text) for code, text in exif.items() if _is_text(code, text)]
         if exif.get(_ORIENTATION) in range(1, 9):

@@ -9,7 +9,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from semiblind._errors import InputError
-from semiblind.io.base import PixelSize, pixel_size
+from semiblind.io.base import PixelSize, known_steps, pixel_size
 
 
 def companion_files(xml: str, folder: Path) -> tuple[Path, ...]:
@@ -39,12 +39,15 @@ def single_image(xml: str, number: int) -> str:
     return _serialize(root)
 
 
-def describe(xml: str) -> tuple[PixelSize | None, str]:
-    """The pixel size and the description of a single image."""
+def describe(xml: str) -> tuple[dict[str, PixelSize], str]:
+    """The spacing and the description of a single image."""
     root = ElementTree.fromstring(xml)
     pixels = _pixels(root)
-    size = pixel_size(pixels.get("PhysicalSizeX"), pixels.get("PhysicalSizeXUnit", "um"))
-    return size, root.findtext("{*}Image/{*}Description") or ""
+    steps = {
+        x: pixel_size(pixels.get(f"PhysicalSize{x}"), pixels.get(f"PhysicalSize{x}Unit", "um"))
+        for x in "XYZ"
+    }
+    return known_steps(**steps), root.findtext("{*}Image/{*}Description") or ""
 
 
 def for_output(xml: str, dtype: np.dtype[Any], planes: int, notes: str) -> str:

@@ -15,14 +15,16 @@ from semiblind._errors import InputError
 from semiblind.io.base import (
     Header,
     Index,
+    PixelSize,
     Source,
     captured_log,
     choose_image,
     is_display_table,
+    known_steps,
     pixel_size,
 )
 from semiblind.io.tiff import ome
-from semiblind.io.tiff.metadata import TiffMetadata, carried_tags
+from semiblind.io.tiff.metadata import SPACING_KEYS, TiffMetadata, carried_tags
 from semiblind.io.tiff.series import Series, list_series
 from semiblind.io.tiff.values import calibrated
 
@@ -32,14 +34,17 @@ _NOT_INTENSITIES = {PHOTOMETRIC.CIELAB, PHOTOMETRIC.ICCLAB, PHOTOMETRIC.ITULAB, 
 
 @contextmanager
 def open_tiff(path: Path, wanted: int | str | None) -> Iterator[Source]:
-    """Open the series numbered `wanted`, or the only one."""
+    """Open the series with the number or name `wanted`, or the only one."""
     # Micro-Manager's files are read as the OME-TIFF files that they also are.
     with TiffFile(path, is_mmstack=False) as tiff:
         with captured_log("tifffile") as complaints:
             xml = tiff.ome_metadata
             companions = ome.companion_files(xml, path.parent) if xml else ()
-            series = choose_image(dict(enumerate(list_series(tiff))), wanted, str, "--series")
-            source = Source(_header(tiff, series), series.reader(), companions)
+            images = dict(enumerate(list_series(tiff)))
+            series = choose_image(images, wanted, str, lambda series: [series.parts[0].name])
+            header = _header(tiff, series)
+            header = replace(header, pixel_size=header.spacing.get("X"))
+            source = Source(header, series.reader(), companions)
         # tifffile only logs the loss of pages, and goes on with the rest.
         if any(map(_LOST_PAGES.search, complaints)):
             raise InputError("it is damaged or cut short; copy or export it again")
@@ -59,7 +64,7 @@ def _header(tiff: TiffFile, series: Series) -> Header:
         axes=series.axes,
         dtype=first.dtype,
         alpha=_alpha(page) if "S" in series.axes else None,
-        pixel_size=pixel_size(_pixel_width(page), "cm") if calibrated else None,
+        spacing=_plane_steps(page, "cm", "cm") if calibrated else {},
         notes="" if page.description == page.shaped_description else page.description,
         native=TiffMetadata(
             layout=(series.shape, series.axes),
@@ -81,14 +86,17 @@ def _header(tiff: TiffFile, series: Series) -> Header:
 
 
 def _with_ome(header: Header, xml: str) -> Header:
-    size, notes = ome.describe(xml)
-    return replace(header, pixel_size=size, notes=notes, native=replace(header.native, ome=xml))
+    spacing, notes = ome.describe(xml)
+    return replace(header, spacing=spacing, notes=notes, native=replace(header.native, ome=xml))
 
 
 def _with_imagej(header: Header, settings: dict[str, Any], page: TiffPage) -> Header:
+    unit = settings.get("unit")
+    plane = _plane_steps(page, unit, settings.get("yunit", unit)) or header.spacing
+    depth = pixel_size(settings.get("spacing"), settings.get("zunit", unit))
     return replace(
         header,
-        pixel_size=pixel_size(_pixel_width(page), settings.get("unit")) or header.pixel_size,
+        spacing={**plane, **known_steps(Z=depth)},
         notes=settings.get("Info", ""),
         native=replace(header.native, imagej=settings),
     )
@@ -98,17 +106,21 @@ def _with_shaped(header: Header, settings: dict[str, Any]) -> Header:
     if "axes" not in settings and header.axes.endswith("SYX"):
         # Left to itself, tifffile saves a stack of three or four frames as RGB or RGBA.
         header = header.with_axes(header.axes.replace("S", "Q"))
-    size = pixel_size(settings.get("pixel_size"), settings.get("pixel_size_unit"))
+    steps = {
+        axis: pixel_size(settings.get(key), settings.get(f"{key}_unit"))
+        for axis, key in SPACING_KEYS.items()
+    }
     return replace(
         header,
-        pixel_size=size or header.pixel_size,
+        spacing={**header.spacing, **known_steps(**steps)},
         unit=settings.get("value_unit"),
         native=replace(header.native, shaped=settings),
     )
 
 
-def _pixel_width(page: TiffPage) -> float | None:
-    return 1 / page.resolution[0] if page.resolution[0] else None
+def _plane_steps(page: TiffPage, x_unit: Any, y_unit: Any) -> dict[str, PixelSize]:
+    width, height = (count and 1 / count for count in page.resolution)
+    return known_steps(X=pixel_size(width, x_unit), Y=pixel_size(height, y_unit))
 
 
 def _alpha(page: TiffPage) -> int | None:

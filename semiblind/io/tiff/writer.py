@@ -11,7 +11,7 @@ from tifffile import EXTRASAMPLE, PHOTOMETRIC, RESUNIT
 from semiblind import __version__
 from semiblind.io.base import Header, RawArray
 from semiblind.io.tiff import ome
-from semiblind.io.tiff.metadata import TiffMetadata
+from semiblind.io.tiff.metadata import SPACING_KEYS, TiffMetadata
 
 _CLASSIC_BYTES = 2**32 - 2**25  # what 32-bit offsets reach, less room for the metadata
 _PAGE_BYTES = 256  # a page's directory
@@ -88,9 +88,9 @@ def _color_options(
 def _resolution_options(header: Header, native: TiffMetadata) -> dict[str, Any]:
     if native.resolution:
         return {"resolution": native.resolution, "resolutionunit": native.resolution_unit}
-    if header.pixel_size and header.pixel_size[1] == "um":
-        per_centimetre = 1e4 / header.pixel_size[0]
-        return {"resolution": (per_centimetre,) * 2, "resolutionunit": RESUNIT.CENTIMETER}
+    per_centimetre = [1e4 / step[0] for step in map(header.step, "XY") if step and step[1] == "um"]
+    if len(per_centimetre) == 2:
+        return {"resolution": tuple(per_centimetre), "resolutionunit": RESUNIT.CENTIMETER}
     return {}
 
 
@@ -103,8 +103,9 @@ def _shaped_settings(header: Header, native: TiffMetadata) -> dict[str, Any]:
     }
     if native.ome:
         settings["source_ome"] = native.ome
-    if header.pixel_size:
-        settings["pixel_size"], settings["pixel_size_unit"] = header.pixel_size
+    for axis, key in SPACING_KEYS.items():
+        if step := header.step(axis):
+            settings[key], settings[f"{key}_unit"] = step
     if header.unit:
         settings["value_unit"] = header.unit
     return settings | {"axes": header.axes}
