@@ -132,7 +132,7 @@ def _jobs(args: argparse.Namespace, stack: "Stack") -> Iterator[tuple[Path, dict
         raise InputError("--dark auto cannot be combined with other masks; give one or the other.")
     keywords = {
         "frames": stack.data,
-        "dark": "auto" if "auto" in args.dark else read_mask(args.dark, shape, image),
+        "dark": "auto" if "auto" in args.dark else read_mask(args.dark, shape, stack.images),
         **{name: value for name in _FIT_OPTIONS if (value := getattr(args, name)) is not None},
         **model_keywords(args),
         **sensor_keywords(args, shape, image),
