@@ -38,6 +38,12 @@ def dot(a: Tensor, b: Tensor, batch_dims: int) -> Tensor:
     return (a * b).sum(tuple(range(batch_dims, a.ndim)), keepdim=True)
 
 
+def rms(values: Tensor) -> Tensor:
+    """The root mean square of each measurement vector, shaped to broadcast against `values`."""
+    axes = tuple(range(1, values.ndim))
+    return values.square().mean(axes, keepdim=True).sqrt_()
+
+
 def gram(a: Tensor, b: Tensor | None = None) -> Tensor:
     """The float64 inner products of the rows of `a` with those of `b`, or with each other."""
     left = a.flatten(1)

@@ -71,6 +71,8 @@ class StoppingRule:
         """The tests on a step that promised one decrease and gained another."""
         point, damping = system.point, system.damping if len(system.point.y) else 0.0
         threshold = self.threshold(point)
+        if step.final and gain > 0:
+            return _converged("the last step was solved to the tolerance")
         if abs(promise) <= threshold:
             # Damping shortens any step: it must hide little, or less of it must have failed.
             if (

@@ -26,6 +26,7 @@ class Step:
         schur: The Schur complement over all of y, with y's penalty and without its damping.
         cg_iterations: The CG iterations spent.
         correct: Takes the trial point of a full step that fell short, and returns a better (y, z).
+        final: Whether the solver knows that this step ends at the minimum, to its own tolerance.
     """
 
     dy: Tensor
@@ -33,6 +34,7 @@ class Step:
     schur: Tensor | None = None
     cg_iterations: int = 0
     correct: Callable[[Point], tuple[Tensor, Tensor]] | None = None
+    final: bool = False
 
 
 StepSolver = Callable[["NewtonSystem"], Step]

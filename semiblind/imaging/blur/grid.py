@@ -55,11 +55,26 @@ class Grid:
         """Whether the grid holds exactly one period of the continued scene."""
         return all(axis.size == _period(axis.length, self.boundary) for axis in self._axes)
 
+    @property
+    def is_fast(self) -> bool:
+        """Whether no axis has a length with a large prime factor."""
+        return all(fast_size(size) == size for size in self.size)
+
     def transfer(self, kernel: Tensor) -> Tensor:
         """The transfer function of a kernel whose centre is at n // 2."""
         for axis in self._axes:
             kernel = axis.wrap(kernel)
         return self._transform(kernel, extend=False)
+
+    def kernel(self, transfer: Tensor, shape: Sequence[int]) -> Tensor:
+        """The middle of a transfer function's kernel, in a `shape` no larger than the grid."""
+        kernel = transfer
+        for axis, width in zip(self._axes, shape, strict=True):
+            back = torch.fft.irfft if axis.dim == -1 else torch.fft.ifft
+            kernel = back(kernel, axis.size, axis.dim)
+            before = kernel.narrow(axis.dim, axis.size - width // 2, width // 2)
+            kernel = torch.cat([before, kernel.narrow(axis.dim, 0, width - width // 2)], axis.dim)
+        return kernel
 
     def spectrum(self, images: Tensor, *, adjoint: bool = False) -> Tensor:
         """Extend and transform. With `adjoint`, pad with zeros instead."""

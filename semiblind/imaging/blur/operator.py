@@ -1,5 +1,6 @@
 """Convolution as the Newton loop's operator."""
 
+import math
 from functools import cached_property
 
 import torch
@@ -10,6 +11,7 @@ from semiblind.optim.host import to_host
 from semiblind.optim.operator import LinearMap, Operator
 
 _SHARP = 0.15  # the least |H| at which CG still does well without a spectral preconditioner
+_NEAR = 17  # the width of the part of a kernel that `compact` applies exactly at the edges
 
 
 class Blur(Operator):
@@ -49,6 +51,15 @@ class Blur(Operator):
     def sharp(self) -> bool:
         """Whether no frequency is much weakened, as with a one-pixel core: it inverts safely."""
         return bool(to_host(self.power.min()) >= _SHARP**2)
+
+    @cached_property
+    def compact(self) -> "Blur":
+        """Nearly the same blur on a grid barely larger than the image: the far wings wrap round."""
+        grid = Grid(self.grid.shape, [_NEAR] * len(self.grid.shape), self.grid.boundary)
+        if math.prod(grid.size) >= math.prod(self.grid.size) and self.grid.is_fast:
+            return self
+        kernel = self.grid.kernel(self.transfer.detach(), list(map(min, grid.size, self.grid.size)))
+        return Blur(grid, grid.transfer(kernel))
 
     @property
     def inverts_exactly(self) -> bool:

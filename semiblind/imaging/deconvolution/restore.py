@@ -9,10 +9,12 @@ from torch import Tensor
 
 from semiblind.imaging.blur import Blur
 from semiblind.imaging.deconvolution.penalty import GradientPenalty, cross_validate, gradient_power
+from semiblind.imaging.deconvolution.sharp import solve_to_noise
 from semiblind.imaging.sensor import Observed, Sensor, noise_level
 from semiblind.optim import Box, Damping, Loss, MixedStep, Options, Problem, minimize
 from semiblind.optim.implicit import differentiable_z
 
+_SMALL = 128**2  # pixels
 _LEAST_COUNTS = 1e-3  # keeps the Poisson weight finite where nothing shines
 _BOOST_LIMIT = 2e-3  # a preconditioner that boosts weak frequencies more fights the bound z ≥ 0
 
@@ -48,6 +50,10 @@ class Restorer:
         problem = Problem(lambda _: blur, data, loss=self._loss(observed), z_bounds=bounds)
         if self.is_penalised:
             return self._solve_penalised(problem, observed)
+        if self._may_stop_at_noise(data):
+            result = solve_to_noise(problem, blur, self._options(problem), self._tolerance(data))
+            if result is not None:
+                return Restored(result.z, data.new_zeros(len(data)), result.converged)
         images, converged = self._minimize(problem, self._inverse(data) if start is None else start)
         return Restored(images, data.new_zeros(len(data)), converged)
 
@@ -75,21 +81,30 @@ class Restorer:
     def _minimize(self, problem: Problem, start: Tensor) -> tuple[Tensor, bool]:
         data = problem.data
         tolerance = self._tolerance(data)
-        options = Options(
-            max_iterations=self.max_iterations,
-            tolerance=tolerance if self.is_penalised else 0,
-            absolute_tolerance=tolerance**2 * problem.energy / (2 * len(data)),
-            damping=Damping(initial=0),
-        )
         step = MixedStep() if self.blur.sharp else MixedStep(tolerance=0.1, max_iterations=30)
         if tolerance < 1e-10:
             step = MixedStep(tolerance=1e-8, max_iterations=1000)
-        result = minimize(problem, torch.empty(0), start, step=step, options=options)
+        result = minimize(problem, torch.empty(0), start, step=step, options=self._options(problem))
         if self._is_tracked(data) and torch.is_grad_enabled():
             return differentiable_z(
                 problem, result.y, result.z, tolerance=tolerance
             ), result.converged
         return result.z, result.converged
+
+    def _options(self, problem: Problem) -> Options:
+        tolerance = self._tolerance(problem.data)
+        return Options(
+            max_iterations=self.max_iterations,
+            tolerance=tolerance if self.is_penalised else 0,
+            absolute_tolerance=tolerance**2 * problem.energy / (2 * len(problem.data)),
+            damping=Damping(initial=0),
+        )
+
+    def _may_stop_at_noise(self, data: Tensor) -> bool:
+        """Gradients need the exact minimum, and for a small frame it costs next to nothing."""
+        is_large = math.prod(data.shape[1:]) > _SMALL
+        tracked = self._is_tracked(data) and torch.is_grad_enabled()
+        return self.blur.sharp and is_large and self.tolerance is None and not tracked
 
     def _is_tracked(self, data: Tensor) -> bool:
         return data.requires_grad or self.blur.transfer.requires_grad
