@@ -21,9 +21,13 @@ class SensorOptions:
     Args:
         loss: The noise model: "gaussian", "poisson", or "huber" for noise with outliers.
         noise: The standard deviation of a pixel, in the frames' units. The default is estimated.
-        gain: For the Poisson loss, the photons or electrons in one of the frames' units; default 1.
-        read_noise: For the Poisson loss, Gaussian noise on top, in the frames' units.
-        bias: A number or a dark frame to subtract.
+        gain: The photons or electrons in one of the frames' units. The Poisson loss assumes 1.
+        read_noise: The Gaussian noise on top of the photons' own, in the frames' units.
+        bias: A number or a dark frame to subtract. Several dark frames are averaged, unless they
+            are one stack with a frame for each.
+        flat: The gain of each pixel, divided out after the bias. Values near 1 are used as they
+            are. Others are a raw exposure, which loses the bias and is scaled to a median of 1.
+            Several are averaged.
         valid: A mask of the pixels to trust. The others, like NaN and infinite ones, carry no
             weight and come back as NaN.
         saturation: Exclude pixels at or above this value.
@@ -36,6 +40,7 @@ class SensorOptions:
     gain: float | None = None
     read_noise: float | None = None
     bias: Any = None
+    flat: Any = None
     valid: Any = None
     saturation: float | None = None
     despike: bool | None = None

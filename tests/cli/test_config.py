@@ -59,7 +59,8 @@ def test_required_options_may_come_from_the_file_with_paths_relative_to_it(parse
     text = "images = 'a.tif'\noutput = 'out'\nbias = 'dark.tif'\nvalid = ['m.png', 'circle:1,1,1']"
     args = parse(text)
     assert (args.images, args.output) == ([tmp_path / "a.tif"], tmp_path / "out")
-    assert (args.bias, args.valid) == (tmp_path / "dark.tif", [tmp_path / "m.png", "circle:1,1,1"])
+    assert args.bias == [tmp_path / "dark.tif"]
+    assert args.valid == [tmp_path / "m.png", "circle:1,1,1"]
     assert parse(text, "b.tif", "--quiet", "c.tif").images == [Path("b.tif"), Path("c.tif")]
 
 

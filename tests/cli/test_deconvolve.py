@@ -130,7 +130,7 @@ def test_a_dark_frame_and_a_mask_of_valid_pixels(run, scene, rng):
     np.save("in.npy", np.where(valid, blur(scene) + dark, 1e9))
     run("in.npy -o out.npy --bias dark.npy --valid valid.npy")
     np.testing.assert_allclose(np.load("out.npy")[:, 5:, 5:], scene[:, 5:, 5:], rtol=1e-2)
-    np.save("dark.npy", np.stack([dark] * 2))
+    np.save("dark.npy", dark[1:])
     assert "dark.npy" in run("in.npy -o other.npy --bias dark.npy", status=2).err
 
 

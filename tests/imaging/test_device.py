@@ -17,7 +17,7 @@ from semiblind.imaging.estimation.blur_model import BlurModel
 from semiblind.imaging.estimation.dark_model import DarkModel, DarkPixels
 from semiblind.imaging.estimation.parameters import Parameters
 from semiblind.imaging.psf.boundary import natural_support
-from semiblind.imaging.sensor.pixels import find_spikes, inpaint
+from semiblind.imaging.sensor import inpaint, noise_level
 from semiblind.optim import Box, MixedStep, NewtonSystem, Options, Point, Problem, host, minimize
 from tests.imaging.reference import BOUNDARIES, gaussian, l1, observe
 from tests.optim.small import LOSSES
@@ -76,7 +76,7 @@ def test_the_rest_of_a_deconvolution_stays_on_the_device(fake_cuda):
         model.like = z = torch.ones(2, *SHAPE, device="cuda")
         strength = cross_validate(model(model.parameters.start), z)
         penalty = GradientPenalty.adapted(strength.view(2, 1, 1), z)
-        results = penalty(z), inpaint(z, find_spikes(z))
+        results = penalty(z), inpaint(z, z > 1), noise_level(z)
     assert {x.device.type for x in results} == {"cuda"}
 
 

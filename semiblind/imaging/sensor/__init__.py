@@ -1,9 +1,11 @@
-"""From raw values to data: the bias, bad pixels, units and the noise model.
+"""From raw values to data: the bias, the flat, bad pixels, units and the noise model.
 
-Start at `readout`.
+Start at `readout`, which turns frames into an `Observed`.
 """
 
-from semiblind.imaging.sensor.pixels import dilate, find_spikes, noise_level
-from semiblind.imaging.sensor.readout import Observed, Sensor
+from semiblind.imaging.sensor.observed import Observed
+from semiblind.imaging.sensor.pixels import dilate, inpaint, noise_level
+from semiblind.imaging.sensor.readout import Sensor
+from semiblind.imaging.sensor.spikes import find_spikes
 
-__all__ = ["Observed", "Sensor", "dilate", "find_spikes", "noise_level"]
+__all__ = ["Observed", "Sensor", "dilate", "find_spikes", "inpaint", "noise_level"]

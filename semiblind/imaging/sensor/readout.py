@@ -1,9 +1,10 @@
-"""From raw frames to data for the solver: bias, bad pixels, units and the noise model."""
+"""From raw frames to data for the solver: bias, flat, bad pixels, units and the noise model."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any, get_args
+from dataclasses import dataclass
+from functools import cached_property
+from typing import get_args
 
 import torch
 from torch import Tensor
@@ -12,62 +13,10 @@ from semiblind._arrays import as_mask, as_number, as_tensor, broadcast
 from semiblind._errors import InputError, check_choice
 from semiblind._options import LossName, SensorOptions
 from semiblind._pickles import stable_name
-from semiblind.imaging.sensor.pixels import find_plateau, inpaint
-from semiblind.optim import GaussianLoss, HuberLoss, Loss, PoissonLoss
-
-HUBER_THRESHOLD = 1.345  # noise widths: 95% efficient under Gaussian noise
-
-
-@dataclass(frozen=True)
-class Observed:
-    """Frames with their bias removed and their bad pixels filled in, in units of about one.
-
-    The light of a bad pixel still scatters into good ones, and the data cannot tell how much
-    there was, so it is taken to be like that of its neighbours.
-
-    Attributes:
-        data: The frames, with one leading axis.
-        scale: The size of the data's unit, in the frames' units. It broadcasts against them.
-        missing: The pixels that hold no measurement and stay NaN in the output, if there are any.
-        filled: Those and the spikes: every pixel whose value is an interpolation.
-        count: The size of one photon, in the data's units.
-        background: What adds to the mean under the Poisson loss, in the data's units.
-        warnings: What the user should know about the frames.
-    """
-
-    data: Tensor
-    scale: Tensor
-    missing: Tensor | None
-    filled: Tensor | None
-    count: Tensor
-    background: Tensor | float
-    warnings: tuple[str, ...]
-
-    def without(self, spikes: Tensor, dark: Tensor | None = None) -> "Observed":
-        """The same with these pixels filled in too, each from its own side of the dark mask."""
-        filled = spikes if self.filled is None else self.filled | spikes
-        if dark is None:
-            return replace(self, data=inpaint(self.data, filled), filled=filled)
-        inside, outside = (inpaint(self.data, filled | side) for side in (~dark, dark))
-        return replace(self, data=torch.where(dark, inside, outside), filled=filled)
-
-    def __getitem__(self, rows: slice) -> "Observed":
-        """Some of the frames."""
-        parts: dict[str, Any] = {
-            name: v[rows] for name, v in vars(self).items() if isinstance(v, Tensor) and v.ndim
-        }
-        return replace(self, **parts)
-
-    def restore(self, images: Tensor) -> Tensor:
-        """Images in the frames' units, with NaN where there was no measurement."""
-        images = images * self.scale
-        return images if self.missing is None else images.masked_fill(self.missing, torch.nan)
-
-    def loss(self, name: LossName, noise: Tensor | float, *, least_counts: float) -> Loss:
-        """The loss, for `noise` in the data's units. No variance is below `least_counts`."""
-        if name == "poisson":
-            return PoissonLoss(self.background, least_counts * self.count)
-        return HuberLoss(HUBER_THRESHOLD * noise) if name == "huber" else GaussianLoss()
+from semiblind.imaging.sensor.extremes import Extremes, find_extremes
+from semiblind.imaging.sensor.flat import Flat, prepare_flat
+from semiblind.imaging.sensor.observed import Observed
+from semiblind.imaging.sensor.pixels import inpaint
 
 
 @stable_name
@@ -87,10 +36,15 @@ class Sensor(SensorOptions):
                 object.__setattr__(
                     self, name, as_number(value, name, minimum=minimum, strict=strict)
                 )
-        if self.loss != "poisson" and (self.gain is not None or self.read_noise is not None):
-            raise InputError("gain and read_noise belong to the Poisson loss; set loss to poisson.")
         if self.loss == "poisson" and self.noise is not None:
             raise InputError("noise does not apply to the Poisson loss; give gain and read_noise.")
+        self._flat  # noqa: B018 (a bad flat is refused at once)
+
+    @cached_property
+    def _flat(self) -> Flat | None:
+        if self.flat is None:
+            return None
+        return prepare_flat(self.flat, self.bias, self.saturation, despike=bool(self.despike))
 
     def maps(
         self, shape: Sequence[int], ndim: int, dtype: torch.dtype, device: torch.device
@@ -99,7 +53,7 @@ class Sensor(SensorOptions):
         bias = valid = None
         stack = (-1, *shape[-ndim:])
         if self.bias is not None:
-            bias = as_tensor(self.bias, "bias", dtype, device)
+            bias = _averaged(as_tensor(self.bias, "bias", dtype, device), shape)
             bias = broadcast(bias, "bias", shape, match=2 if bias.numel() > 1 else 0).reshape(stack)
         if self.valid is not None:
             valid = as_mask(self.valid, "valid", shape, device).reshape(stack)
@@ -110,27 +64,52 @@ class Sensor(SensorOptions):
     def observe(
         self, frames: Tensor, bias: Tensor | None, valid: Tensor | None, *, shared_unit: bool
     ) -> Observed:
-        """Prepare frames with one leading axis. `bias` and `valid` are in their shape."""
+        """Prepare any number of frames, with one leading axis. `bias` and `valid` are theirs."""
+        flat = self._gains(frames)
         data = frames if bias is None else frames - bias
-        missing = self._find_missing(frames, data, valid)
+        data = data if flat is None else data / flat.nan_to_num(1)
+        missing = self._find_missing(frames.detach(), data.detach(), valid, flat)
+        missing, extremes = _without_fills(frames.detach(), missing, bias)
         if missing is not None:
             frames, data = frames.masked_fill(missing, 0), inpaint(data, missing)
-        warnings = []
-        if self.saturation is None and (plateau := find_plateau(frames.detach())) is not None:
-            level = f"{plateau:g}" if float(f"{plateau:g}") <= plateau else repr(plateau)
-            warnings.append(
-                f"The frames have a plateau at {level}, which looks like saturation: the light "
-                f"there is underestimated. Set saturation to {level} to exclude those pixels."
-            )
         scale = _unit(data.detach(), shared_unit)
-        background = self._background(frames, bias) / scale if self.loss == "poisson" else 0.0
-        count = 1 / ((self.gain or 1.0) * scale)
-        return Observed(data / scale, scale, missing, missing, count, background, tuple(warnings))
+        background = self._background(frames, bias)
+        if flat is not None:
+            flat = flat.nan_to_num(1).expand_as(data)
+            background = background / flat
+        plateaus = extremes.plateaus[:1] if self.saturation is None else []
+        notes = self._flat.notes if self._flat else ()
+        return Observed(
+            data=data / scale,
+            scale=scale,
+            missing=missing,
+            filled=missing,
+            count=1 / ((self.gain or 1.0) * scale),
+            background=background / scale if self.loss == "poisson" or self.read_noise else 0.0,
+            warnings=tuple(map(_plateau_warning, plateaus)),
+            notes=(*notes, *map(_fill_note, dict.fromkeys(extremes.fills))),
+            flat=flat,
+        )
 
-    def _find_missing(self, frames: Tensor, data: Tensor, valid: Tensor | None) -> Tensor | None:
-        if valid is None and self.saturation is None and data.sum().isfinite():
+    def _gains(self, frames: Tensor) -> Tensor | None:
+        if self._flat is None:
+            return None
+        if (shape := self._flat.gain.shape) != frames.shape[-2:]:
+            raise InputError(
+                f"flat has frames of shape {shape}, but the data have {tuple(frames.shape[-2:])}; "
+                f"give one taken with the same window and binning."
+            )
+        return as_tensor(self._flat.gain, "flat", frames.dtype, frames.device)
+
+    def _find_missing(
+        self, frames: Tensor, data: Tensor, valid: Tensor | None, flat: Tensor | None
+    ) -> Tensor | None:
+        total = data.sum() if flat is None else data.sum() + flat.sum()
+        if valid is None and self.saturation is None and total.isfinite():
             return None
         good = data.isfinite() if valid is None else data.isfinite() & valid
+        if flat is not None:
+            good &= flat.isfinite()
         if self.saturation is not None:
             good &= frames < self.saturation
         return None if good.all() else ~good
@@ -139,12 +118,50 @@ class Sensor(SensorOptions):
         """Read noise acts as a background of its own variance; without it, the bias is one."""
         if self.read_noise:
             return self.read_noise**2 * (self.gain or 1.0)
+        if self.loss != "poisson":
+            return 0.0
         if (least := frames.min()) < 0:
             raise InputError(
                 f"The frames go down to {least:.4g}, but counts cannot be negative under the "
                 f"Poisson loss; give read_noise, or use the Gaussian loss."
             )
         return 0.0 if bias is None else bias.nan_to_num(0, 0, 0).clamp(min=0)
+
+
+def _averaged(bias: Tensor, shape: Sequence[int]) -> Tensor:
+    """Dark frames, averaged over each leading axis that is not one of the frames' own."""
+    if bias.shape[-2:] != tuple(shape[-2:]):
+        return bias
+    while bias.ndim > len(shape) or any(
+        given not in (1, wanted)
+        for given, wanted in zip(bias.shape, shape[-bias.ndim :], strict=True)
+    ):
+        bias = bias.nanmean(0)
+    return bias
+
+
+def _without_fills(
+    frames: Tensor, missing: Tensor | None, bias: Tensor | None
+) -> tuple[Tensor | None, Extremes]:
+    """The missing pixels together with those that hold a fill value, and what else was found."""
+    black = 0.0 if bias is None else float(bias.detach()[0].nanmean())
+    extremes = find_extremes(frames, missing, black)
+    for value in set(extremes.fills):
+        missing = frames == value if missing is None else missing | (frames == value)
+    return missing, extremes
+
+
+def _fill_note(value: float) -> str:
+    return f"A block of pixels holds {value:g}, far from any other value, and counts as missing."
+
+
+def _plateau_warning(plateau: float) -> str:
+    # A level that was rounded up would exclude nothing.
+    level = f"{plateau:g}" if float(f"{plateau:g}") <= plateau else repr(plateau)
+    return (
+        f"The frames have a plateau at {level}, which looks like saturation: the light there is "
+        f"underestimated. Set saturation to {level} to exclude those pixels."
+    )
 
 
 def _unit(data: Tensor, shared: bool) -> Tensor:

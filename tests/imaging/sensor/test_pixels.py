@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 import torch
+from scipy import ndimage
 
-from semiblind.imaging.sensor.pixels import find_plateau, find_spikes, inpaint, noise_level
-from semiblind.io import read_image
+from semiblind.imaging.sensor import find_spikes, inpaint, noise_level
 from tests.imaging.reference import blur, observe, power_law
 
 
@@ -34,9 +34,20 @@ def test_inpainting_continues_a_ramp_and_leaves_good_pixels(rng):
     torch.testing.assert_close(filled, ramp, atol=0.1, rtol=0)
 
 
-def test_only_the_saturated_sample_has_a_plateau(data):
-    def plateau(name):
-        return find_plateau(torch.tensor(read_image(data / "solar" / name).data.astype("f4"))[None])
+def test_spots_of_four_pixels_are_spikes_even_at_an_edge_but_a_star_between_pixels_is_not(rng):
+    scene, spots = np.full((2, 64, 64), 0.0)
+    scene[:, 32:], scene[20:22, 10:12] = 1000, 20000
+    for y, x in (0, 0), (5, 31), (40, 10), (50, 50), (62, 20):
+        spots[y : y + 2, x : x + 2] = rng.uniform(10000, 30000, (2, 2))
+    frame = rng.poisson(ndimage.gaussian_filter(scene, 0.5) + 20) + spots
+    assert np.array_equal(find_spikes(torch.tensor(frame)), spots > 0)
 
-    assert plateau("xrt_HinodeXRT.fits") == 4095
-    assert plateau("xrt_venus_20120605_215839.fits") is None
+
+@pytest.mark.parametrize("shape", [(1, 1), (1, 5), (2, 3), (3, 4, 2, 2)])
+def test_tiny_frames_have_no_spikes(shape, rng):
+    assert not find_spikes(torch.tensor(rng.uniform(1, 1.1, shape)).round()).any()
+
+
+def test_the_noise_of_large_frames_comes_from_a_sample(rng):
+    frames = torch.tensor(rng.normal(size=(2, 700, 500)) * [[[1]], [[3]]])
+    np.testing.assert_allclose(noise_level(frames), [1, 3], rtol=0.03)

@@ -1,0 +1,79 @@
+"""Crowds of pixels at the very bottom or top of a frame's range.
+
+Noise leaves few pixels at either end. A crowd there was either clipped by saturation, or written by
+software in place of missing data. One pass counts both ends of every frame, and only a frame with a
+crowd is looked at again.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from semiblind.imaging.sensor.pixels import noise_level
+
+_CROWD = 4  # pixels; the least that make a block
+_PLATEAU = 10  # pixels; the least that look clipped when they are scattered
+_LOW_FILL = 50  # how far below black a fill value must be; −99 is the nearest one in common use
+_HIGH_FILL = 1e9  # no detector counts so high, and 1e20, 1e30 and netCDF's 1e37 are all beyond
+
+
+class Extremes(NamedTuple):
+    """The values that stand for missing data in some frames, and those at which some clip."""
+
+    fills: list[float]
+    plateaus: list[float]
+
+
+def find_extremes(frames: Tensor, missing: Tensor | None = None, black: float = 0) -> Extremes:
+    """Examine raw frames with one leading axis, in which no light would read `black`."""
+    found = Extremes([], [])
+    for end, values in ((-1, _hidden(frames, missing, 1)), (1, _hidden(frames, missing, -1))):
+        for frame, value, crowd in _crowds(values, end):
+            if end < 0 and black - value < _LOW_FILL:
+                continue  # such as the zeros of a dark sky
+            rest = frame.masked_fill(frame == value, -end * torch.inf)
+            nearest = float(rest.max() if end > 0 else rest.min())
+            if abs(nearest) == torch.inf:
+                continue
+            if _is_fill(value - black, nearest - black, end):
+                found.fills.append(value)
+            elif end > 0 and _is_plateau(frame, value, crowd, nearest):
+                found.plateaus.append(value)
+    return found
+
+
+def _hidden(frames: Tensor, missing: Tensor | None, end: int) -> Tensor:
+    return frames if missing is None else frames.masked_fill(missing, end * torch.inf)
+
+
+def _crowds(frames: Tensor, end: int) -> Iterator[tuple[Tensor, float, int]]:
+    """Each frame whose lowest or highest value is a crowd's, that value, and the crowd's size."""
+    rows = frames.flatten(1)
+    values = rows.amax(1) if end > 0 else rows.amin(1)
+    crowds = (rows == values[:, None]).count_nonzero(1).to(values.dtype)
+    for index, (value, crowd) in enumerate(torch.stack([values, crowds], 1).tolist()):
+        if crowd >= _CROWD:
+            yield frames[index], value, int(crowd)
+
+
+def _is_fill(value: float, nearest: float, end: int) -> bool:
+    """Whether a value is cut off from all the rest. Both are measured from black."""
+    if end < 0:
+        return nearest > value / 2
+    return value >= _HIGH_FILL and 0 < abs(nearest) < 1e-6 * value
+
+
+def _is_plateau(frame: Tensor, top: float, crowd: int, nearest: float) -> bool:
+    if crowd < 4 * int((frame == nearest).count_nonzero()):
+        return False
+    finite = frame.nan_to_num(neginf=nearest)
+    span = top - float(finite.min())
+    if crowd >= _PLATEAU and top - nearest < span / 3:
+        return True
+    # A source with a sharp edge leaves a gap below the plateau. So does a drawn shape, but a block
+    # of equal values in a frame that is otherwise noisy can only have been clipped.
+    pairs = (frame[..., 1:] == top) & (frame[..., :-1] == top)
+    has_block = (pairs[..., 1:, :] & pairs[..., :-1, :]).any()
+    return bool(has_block & (noise_level(finite[None])[0] > 1e-5 * span))
