@@ -10,7 +10,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from semiblind._errors import InputError
+from semiblind._errors import InputError, SemiblindWarning
 
 Array: TypeAlias = NDArray[Any] | Tensor
 Device: TypeAlias = torch.device | str | None
@@ -37,10 +37,14 @@ def as_array(values: Any, name: str) -> Array:
     if array.dtype.kind not in "biuf":
         found = f"an array of {array.dtype}" if array.ndim else f"a {type(values).__name__}"
         raise InputError(f"{name} is {found}; give an array of real numbers.")
-    if np.ma.is_masked(values):
-        floats = array.astype(np.float64 if _is_double(array) else np.float32)
-        return np.where(np.ma.getmaskarray(values), np.nan, floats)
-    return array
+    if isinstance(values, list | tuple) and any(map(np.ma.is_masked, values)):
+        return with_gaps(array, np.stack([np.ma.getmaskarray(item) for item in values]))
+    return with_gaps(array, np.ma.getmaskarray(values)) if np.ma.is_masked(values) else array
+
+
+def with_gaps(array: Any, mask: Any) -> Any:
+    """A copy of `array` in floats, with NaN where `mask` is true."""
+    return np.where(mask, np.nan, array.astype(np.float64 if _is_double(array) else np.float32))
 
 
 def as_tensor(values: Any, name: str, dtype: torch.dtype, device: Device) -> Tensor:
@@ -114,21 +118,48 @@ def like(result: Tensor, original: Any) -> Array:
 def choose_device(device: Device, data: Any = None, dtype: DType = None) -> torch.device:
     """The device asked for, else that of `data` if it is a tensor, else the best for `dtype`."""
     if device is None or device == "auto":
-        if isinstance(data, Tensor):
-            return data.device
-        if torch.cuda.is_available():
-            return torch.device("cuda")
-        single = choose_dtype(dtype, data, torch.device("cpu")) == torch.float32
-        return torch.device("mps" if single and torch.backends.mps.is_available() else "cpu")
-    try:
-        chosen = torch.device(device)
-        torch.empty(0, device=chosen)
-    except (RuntimeError, AssertionError, ImportError, TypeError) as error:
+        return data.device if isinstance(data, Tensor) else _best_device(data, dtype)
+    if obstacle := _obstacle(device):
         raise InputError(
-            f"Device {str(device)!r} is not available here; use 'cpu', or 'cuda' or 'mps' on a "
-            f"machine with that GPU."
-        ) from error
-    return chosen
+            f"Device {str(device)!r} is not available here ({obstacle}); use 'cpu', or 'cuda' or "
+            f"'mps' on a machine with that GPU."
+        )
+    return torch.device(device)
+
+
+def _best_device(data: Any, dtype: DType) -> torch.device:
+    cpu = torch.device("cpu")
+    if torch.cuda.is_available():
+        kind = "cuda"
+    elif torch.backends.mps.is_available() and choose_dtype(dtype, data, cpu) == torch.float32:
+        kind = "mps"
+    else:
+        return cpu
+    if obstacle := _obstacle(kind):
+        warnings.warn(
+            f"The GPU cannot be used ({obstacle}), so the CPU computes instead. Choose the device "
+            f"'cpu' to skip this note.",
+            SemiblindWarning,
+            stacklevel=4,
+        )
+        return cpu
+    return torch.device(kind)
+
+
+def _obstacle(device: torch.device | str) -> str | None:
+    """Why nothing can be computed on `device`. Torch calls some GPUs available that cannot."""
+    forked = "this process was forked from one that used it; start workers with 'spawn'"
+    try:
+        if torch.device(device).type == "mps" and torch.mps._is_in_bad_fork():
+            return forked  # Metal would abort the process instead of raising
+        torch.ones(1, device=device)
+    except (RuntimeError, AssertionError, ImportError, TypeError) as error:
+        if "no kernel image" in str(error):
+            return "this build of PyTorch does not support the card; install one that does"
+        if "out of memory" in str(error):
+            return "its memory is full"
+        return forked if "forked" in str(error) else "PyTorch cannot compute on it"
+    return None
 
 
 def choose_dtype(dtype: DType, data: Any, device: torch.device) -> torch.dtype:

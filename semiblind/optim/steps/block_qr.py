@@ -22,6 +22,7 @@ from semiblind.optim.system import NewtonSystem, Step
 
 # Entries that are factorised at a time: what fits the cache on a CPU, and a wide batch elsewhere.
 _CPU_BATCH, _GPU_BATCH = 1 << 17, 1 << 26
+_CUDA_ROWS = 256  # beyond this, torch's QR of a batch is a loop over its matrices
 _DEPENDENT = 64  # a column that adds less than this many round-offs to the others adds nothing
 
 
@@ -89,4 +90,26 @@ def _hold(blocks: Tensor, free: Tensor, ridge: float) -> Tensor:
 
 
 def _triangle(matrix: Tensor) -> Tensor:
+    """The R of each matrix's QR."""
+    kind, is_tall_batch = matrix.device.type, matrix.ndim > 2 and matrix.shape[-2] > _CUDA_ROWS
+    if kind == "mps" or (kind == "cuda" and is_tall_batch):  # torch 2.7 has no QR on MPS
+        return _gram_schmidt(matrix)
     return torch.linalg.qr(matrix, mode="r").R
+
+
+def _gram_schmidt(matrix: Tensor) -> Tensor:
+    """R by modified Gram-Schmidt, in a few operations a column for the whole batch.
+
+    Its Q would lose orthogonality, but its R is as accurate as Householder's.
+    """
+    tiny, count = torch.finfo(matrix.dtype).tiny, matrix.shape[-1]
+    scale = matrix.abs().amax(-2, keepdim=True).clamp_(min=tiny)  # keeps the squares in range
+    rest, triangle = (matrix / scale).mT, matrix.new_zeros(*matrix.shape[:-2], count, count)
+    for index in range(count):
+        column = rest[..., :1, :]
+        length = torch.linalg.vector_norm(column, dim=-1, keepdim=True)
+        unit = column / length.where(length > 0, 1)
+        shares = (rest * unit).sum(-1, keepdim=True)  # a matmul could run in TF32
+        triangle[..., index, index:] = shares[..., 0]
+        rest = rest[..., 1:, :].addcmul_(shares[..., 1:, :], unit, value=-1)
+    return triangle * scale
