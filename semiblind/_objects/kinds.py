@@ -61,22 +61,22 @@ def contents_of(value: Any) -> Contents:
         return all(hasattr(type(value), n) or n in getattr(value, "__dict__", ()) for n in names)
 
     if isinstance(value, np.ndarray):
-        return _array(value)
+        return _open_array(value)
     if has("meta", "rotation_matrix", "scale"):
-        return _map(value)
+        return _open_map(value)
     if has("data", "mask", "meta", "uncertainty", "unit", "wcs"):
-        return _nddata(value)
+        return _open_nddata(value)
     if has("attrs", "coords", "data", "dims"):
-        return _data_array(value)
+        return _open_data_array(value)
     if dataclasses.is_dataclass(value) and has("axes", "data", "pixel_size", "unit"):
-        return _image(value)
+        return _open_image(value)
     return Contents(value)
 
 
-def _array(value: Any) -> Contents:
+def _open_array(value: Any) -> Contents:
     """A masked array, a Quantity, or either within the other."""
     if np.ma.isMaskedArray(value):
-        inner, mask = _array(value.data), np.ma.getmaskarray(value)
+        inner, mask = _open_array(value.data), np.ma.getmaskarray(value)
         inside = inner.rebuild or np.asarray
         return Contents(
             _masked(inner.array, mask),
@@ -84,7 +84,7 @@ def _array(value: Any) -> Contents:
             inner.unit,
         )
     if hasattr(value, "unmasked"):  # astropy's own masked arrays
-        inner = _array(value.unmasked)
+        inner = _open_array(value.unmasked)
         inside = inner.rebuild or np.asarray
         return Contents(
             _masked(inner.array, value.mask),
@@ -96,7 +96,7 @@ def _array(value: Any) -> Contents:
     return Contents(value)
 
 
-def _map(value: Any) -> Contents:
+def _open_map(value: Any) -> Contents:
     def rebuild(new: Any) -> Any:
         result = type(value)(new, _fresh_meta(value), mask=copy.copy(value.mask))
         result.plot_settings = copy.deepcopy(value.plot_settings)
@@ -110,7 +110,7 @@ def _map(value: Any) -> Contents:
     return Contents(_masked(value.data, value.mask), rebuild, value.unit, size)
 
 
-def _nddata(value: Any) -> Contents:
+def _open_nddata(value: Any) -> Contents:
     def rebuild(new: Any) -> Any:
         kept = {name: getattr(value, name, None) for name in ("mask", "wcs", "flags")}
         kept = {name: copy.deepcopy(part) for name, part in kept.items() if part is not None}
@@ -123,13 +123,17 @@ def _nddata(value: Any) -> Contents:
     return Contents(_masked(value.data, value.mask), rebuild, value.unit, size)
 
 
-def _data_array(value: Any) -> Contents:
+def _open_data_array(value: Any) -> Contents:
     letters = {dim: _LETTERS.get(str(dim).lower(), "Q") for dim in value.dims}
     # Axes of unknown name stand in for the rows and columns, if those are not named.
     ranks = "TCQZYX" if {"X", "Y"} <= set(letters.values()) else "TCZQYX"
     order = sorted(value.dims, key=lambda dim: ranks.index(letters[dim]))
     ordered = value.transpose(*order)
-    inner = _array(ordered.data) if isinstance(ordered.data, np.ndarray) else Contents(ordered.data)
+    inner = (
+        _open_array(ordered.data)
+        if isinstance(ordered.data, np.ndarray)
+        else Contents(ordered.data)
+    )
     array, fill = inner.array, value.attrs.get("_FillValue")
 
     def rebuild(new: Any) -> Any:
@@ -147,7 +151,7 @@ def _data_array(value: Any) -> Contents:
     )
 
 
-def _image(value: Any) -> Contents:
+def _open_image(value: Any) -> Contents:
     def rebuild(new: Any) -> Any:
         return dataclasses.replace(value, data=new)
 
