@@ -1,1 +1,1 @@
-"""Sums of exponentials with shared rates, fitted to any number of curves."""
+"""`fit_decays`: sums of exponentials with shared rates, the solver's second use. Start at `fit`."""

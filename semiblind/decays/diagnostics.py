@@ -10,11 +10,12 @@ import torch
 from semiblind.decays.model import Floats
 from semiblind.decays.problem import DecayProblem
 from semiblind.optim import PoissonLoss, Result
-from semiblind.optim.host import to_host, total
+from semiblind.optim.host import to_host
 from semiblind.separable import StandardErrors
 
 _VAGUE = 0.5  # the relative standard error at which a rate is not known
 _FEW_COUNTS = 50
+_FAINT = 2e-3  # of the peak: less light from earlier pulses hardly changes a lifetime
 _POOR = 1.5  # the deviance a sample of the summed curve, beyond which a misfit is worth a word
 
 
@@ -35,39 +36,76 @@ class SummedCurve:
     residuals: Floats
 
     @classmethod
-    def of(cls, fit: DecayProblem, result: Result, errors: StandardErrors) -> "SummedCurve":
-        problem, mean = fit.problem, result.mean
-        matrix = fit.model(result.y).matrix
-        if problem.weights is None:
-            parts, variance = result.z.sum(0) * matrix, mean.new_tensor(len(mean))
-        else:
-            known = problem.weights > 0
-            parts = known.to(mean.dtype).T @ result.z * matrix
-            variance = problem.weights.reciprocal().where(known, 0).sum(0)
-        counts, fitted = problem.data.sum(0), parts.sum(1)
+    def of(cls, fit: DecayProblem, sums: Floats, variance: float) -> "SummedCurve":
+        """From the `curve_sums` of all batches, and the variance of a value with weight one."""
+        counts, spread, parts = sums[0], sums[1], sums[2:]
+        fitted = parts.sum(0)
         if fit.counts_photons:
             # Deviance residuals, as a lone count far out in the tail is no surprise.
-            deviance = 2 * PoissonLoss().value(fitted, counts).clamp(min=0)
-            residuals = deviance.sqrt().copysign(counts - fitted)
+            losses = PoissonLoss().value(torch.from_numpy(fitted), torch.from_numpy(counts))
+            residuals = np.copysign(np.sqrt(2 * losses.numpy().clip(min=0)), counts - fitted)
         else:
-            residuals = (counts - fitted) / (errors.variance * variance).sqrt()
-        return cls(fit.curves.time, *(to_host(x).numpy() for x in (counts, parts.T, residuals)))
+            with np.errstate(divide="ignore", invalid="ignore"):
+                residuals = (counts - fitted) / np.sqrt(variance * spread)
+        return cls(fit.curves.time, counts, parts, residuals)
+
+
+def curve_sums(fit: DecayProblem, result: Result) -> Floats:
+    """Rows that are summed over the curves: the data, one over the weights, and the fit's parts."""
+    data, weights, matrix = fit.problem.data, fit.problem.weights, fit.model(result.y).matrix
+    if weights is None:
+        parts, spread = result.z.sum(0) * matrix, torch.full_like(data[0], len(data))
+    else:
+        known = weights > 0
+        parts = known.to(data.dtype).T @ result.z * matrix
+        spread = weights.reciprocal().where(known, 0).sum(0)
+    return to_host(torch.vstack([data.sum(0), spread, parts.T])).numpy()
 
 
 def diagnose(
-    fit: DecayProblem, result: Result, errors: StandardErrors, summed: SummedCurve
+    fit: DecayProblem,
+    result: Result,
+    errors: StandardErrors,
+    summed: SummedCurve,
+    *,
+    has_fractions: bool,
 ) -> Iterator[str]:
     """Warnings about a result whose components are in order."""
     if not result.converged:
         yield result.message
     yield from _component_warnings(fit, result, errors)
+    if _may_hold_earlier_pulses(fit, result, summed):
+        yield (
+            "There is light before the rise, which may be left from earlier pulses and would make "
+            "the lifetimes too short. Give the period, the time between pulses."
+        )
     if fit.counts_photons:
-        yield from _count_warnings(fit, summed)
+        yield from _count_warnings(fit, summed, len(result.z), has_fractions)
     elif _runs_in_waves(summed):
         yield (
             "The residuals of the summed curve run in waves, so the model misses something. Check "
             "them; try a window that starts at the peak, an IRF, a background or more components."
         )
+
+
+def _may_hold_earlier_pulses(fit: DecayProblem, result: Result, summed: SummedCurve) -> bool:
+    """Whether the decay outlasts the record, and light before the rise may be its tail.
+
+    A tail falls at the slowest rate, while a background is flat.
+    """
+    if fit.response is None or fit.setup.period < math.inf:
+        return False
+    early = summed.counts[: fit.response.samples_before(float(result.y[-1]))]
+    if len(early) < 4:
+        return False
+    decay, noise = summed.parts[: fit.components].sum(0), np.diff(early).std() / math.sqrt(2)
+    most = min(decay[-1], early.mean())
+    if most < max(_FAINT * decay.max(), 3 * noise / math.sqrt(len(early))):
+        return False
+    tail = np.exp(-math.exp(result.y[0]) * (summed.time[: len(early)] - summed.time[0]))
+    slope = tail / tail.mean() - 1
+    seen, doubt = slope @ early / (slope @ slope), 3 * noise / np.linalg.norm(slope)
+    return bool(seen > min(doubt + _FAINT * decay.max(), most - doubt))
 
 
 def _runs_in_waves(summed: SummedCurve) -> bool:
@@ -95,6 +133,12 @@ def _component_warnings(fit: DecayProblem, result: Result, errors: StandardError
         )
     elif causes:
         yield f"The data show no clear decay: {causes[0]}."
+    limits = fit.setup.limits
+    for rate in rates[np.isin(logs, limits.given) & (limits.lower < limits.upper)]:
+        yield (
+            f"The rate {rate:.3g} (lifetime {1 / rate:.3g}) ended on its bound, where a standard "
+            f"error says little; widen the bound, or freeze the rate."
+        )
     if used[0] and rates[0] * (time[-1] - time[0]) < 0.1:
         remedy = "record for longer" if fit.model.background else "fit a background instead"
         yield f"The rate {rates[0]:.3g} is too slow to show within the window; {remedy}."
@@ -105,7 +149,9 @@ def _component_warnings(fit: DecayProblem, result: Result, errors: StandardError
         )
 
 
-def _count_warnings(fit: DecayProblem, summed: SummedCurve) -> Iterator[str]:
+def _count_warnings(
+    fit: DecayProblem, summed: SummedCurve, curves: int, has_fractions: bool
+) -> Iterator[str]:
     misfit = float(np.mean(summed.residuals**2))
     if misfit > max(_POOR, 1 + 4 * math.sqrt(2 / len(summed.time))):
         remedies = ["more components", "a narrower window"]
@@ -114,13 +160,12 @@ def _count_warnings(fit: DecayProblem, summed: SummedCurve) -> Iterator[str]:
             f"The model misses the summed curve by {math.sqrt(misfit):.2g} times its noise, so the "
             f"standard errors are too small. Check the residuals; try {' or '.join(remedies)}."
         )
-    data = fit.problem.data
-    if total(torch.frac(data)):
+    if has_fractions:
         yield (
             "The counts are not whole numbers. Under the Poisson loss the standard errors hold "
             "only for photon counts; for other units use the loss 'gaussian'."
         )
-    elif len(data) > 1 and (each := summed.counts.sum() / len(data)) < _FEW_COUNTS:
+    elif curves > 1 and (each := summed.counts.sum() / curves) < _FEW_COUNTS:
         yield (
             f"The curves hold only {each:.2g} counts each, so fitting their amplitudes biases the "
             f"rates by more than the standard errors say. Add neighbouring curves together."

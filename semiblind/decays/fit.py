@@ -1,27 +1,27 @@
 """`fit_decays`: shared rates and nonnegative amplitudes for any number of curves."""
 
+import math
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from semiblind._arrays import Device, DType
-from semiblind._errors import InputError
+from semiblind._arrays import Device, DType, as_number
+from semiblind._errors import InputError, check_choice
 from semiblind._memory import warm_allocator
-from semiblind.decays.curves import Curves, as_vector
+from semiblind.decays.batches import Batches
+from semiblind.decays.curves import Recording
+from semiblind.decays.limits import Limits, as_rates
 from semiblind.decays.model import Floats
-from semiblind.decays.problem import DecayProblem, Response
-from semiblind.decays.report import Placement, report
+from semiblind.decays.problem import LOSSES, Setup
+from semiblind.decays.report import report
+from semiblind.decays.response import Response
 from semiblind.decays.result import DecayFit
-from semiblind.decays.start import find_start
 from semiblind.decays.window import automatic_window, given_window
-from semiblind.optim import BlockCholeskyStep, BlockQRStep, Damping, Options, Result, minimize
+from semiblind.optim import Result
 
 MAX_COMPONENTS = 12
-# The start is all but the answer, so damping is held in reserve.
-_OPTIONS = Options(tolerance=1e-9, damping=Damping(initial=1e-9, shrink=100, grow=1000))
 
 
 def fit_decays(
@@ -35,10 +35,14 @@ def fit_decays(
     window: tuple[float | None, float | None] | None = None,
     irf: Any = None,
     shift: float | None = None,
+    period: float | None = None,
     initial_rates: Any = None,
+    freeze: Collection[str] = (),
+    bounds: Mapping[str, tuple[Any, Any]] | None = None,
     max_iterations: int = 200,
     device: Device = None,
     dtype: DType = None,
+    memory: float | str | None = None,
 ) -> DecayFit:
     """Fit each curve as Σ amplitude · exp(−rate · t), with the same rates for all.
 
@@ -52,12 +56,18 @@ def fit_decays(
         background: Whether each curve has a constant too. By default it has if there is an IRF.
         window: The first and the last time to fit, or None for either end. By default all, less
             channels that were not recorded and, without an IRF, a rise before the peak.
-        irf: The measured instrument response at the same times, to convolve the decays with.
+        irf: The measured instrument response, to convolve the decays with: its values at the same
+            times, or a pair (times, values). Its own background is removed.
         shift: A known delay of the IRF, in the unit of time. By default it is fitted.
+        period: The time between pulses, if a decay outlasts it: 12.5 ns at 80 MHz.
         initial_rates: Where the rates start. By default they are found from the data.
+        freeze: What keeps its initial value: "rates" for all, or "rates[0]" for the first.
+        bounds: Limits (lower, upper) of "rates" or "lifetimes", or of one such as "lifetimes[0]".
+            Equal limits hold a value.
         max_iterations: The most steps to take on all samples.
         device: Where to compute. By default a tensor's own, else the best available.
         dtype: The precision, which is float64 by default whatever that of the counts.
+        memory: A limit on the working memory, in bytes or such as "2GB".
 
     Raises:
         InputError: The input cannot be used.
@@ -69,34 +79,29 @@ def fit_decays(
         >>> fit_decays(time, rng.poisson(means), components=2).rates.round(1)
         array([1., 4.])
     """
-    curves = Curves.read(time, counts, weights, device, dtype)
+    check_choice("loss", loss, LOSSES)
+    recording = Recording.read(time, counts, weights, device, dtype, memory)
+    times, average = recording.time, recording.average()
     if window is None:
-        total = curves.average() * len(curves.counts)
-        samples, notes = automatic_window(curves.time, total, has_irf=irf is not None)
+        total = average * len(recording.counts)
+        samples, notes = automatic_window(times, total, has_irf=irf is not None)
     else:
-        samples, notes = given_window(curves.time, window), []
+        samples, notes = given_window(times, window), []
     background = irf is not None if background is None else bool(background)
     _check_components(components, samples.stop - samples.start, background)
     if irf is None and shift is not None:
         raise InputError("shift is the delay of an IRF, but there is none; give the IRF too.")
-    response = None if irf is None else Response.read(irf, shift, curves, samples)
-    if response and response.fixed and shift is None:
-        notes.append("The window leaves out the rise, so the IRF's shift was held at zero.")
+    period = _as_period(period, times[samples])
+    response = None if irf is None else Response.read(irf, shift, times, average, samples, period)
+    rates = as_rates(initial_rates, components)
+    limits = Limits.read(times[samples], components, rates, freeze or (), bounds or {})
+    setup = Setup(samples, loss, background, response, period, limits)
 
-    live = _curves_with_signal(curves, samples)
-    chosen = curves.select(slice(None) if live.all() else live, samples)
-    fit = DecayProblem.build(chosen, samples, int(components), loss, background, response)
-    result = _solve(fit, _as_rates(initial_rates, components), max_iterations)
-    placement = Placement(curves, live, samples, counts)
-    return report(fit, _in_order(result, components), placement, notes)
-
-
-@torch.inference_mode()  # most operations are tiny, so autograd's bookkeeping would show
-def _solve(fit: DecayProblem, rates: Floats | None, max_iterations: int) -> Result:
     warm_allocator()
-    options = replace(_OPTIONS, max_iterations=max_iterations)
-    step = BlockQRStep() if fit.needs_qr else BlockCholeskyStep()
-    return minimize(fit.problem, *find_start(fit, rates), step=step, options=options)
+    live, missing = recording.survey(samples)
+    batches = Batches(recording, recording.deal(live), setup)
+    batches, result = _in_order(batches, batches.solve(rates, max_iterations))
+    return report(batches, result, missing, notes + (response.notes if response else []))
 
 
 def _check_components(components: Any, samples: int, background: bool) -> None:
@@ -112,27 +117,22 @@ def _check_components(components: Any, samples: int, background: bool) -> None:
         raise InputError(f"{components} components are too many {cause}; {remedy}.")
 
 
-def _as_rates(rates: Any, components: int) -> Floats | None:
-    if rates is None:
-        return None
-    values = as_vector(rates, "initial_rates")
-    if len(set(values)) != len(values) or len(values) != components or values.min() <= 0:
+def _as_period(period: Any, time: Floats) -> float:
+    if period is None:
+        return math.inf
+    value = as_number(period, "period", minimum=0, strict=True)
+    if value <= (span := time[-1] - time[0]) * (1 + 1e-6):
         raise InputError(
-            f"initial_rates is {values.tolist()}; give {components} different positive rates."
+            f"period is {value:g}, but the fitted times span {span:g}. Give the period in the "
+            f"unit of the times, or a window within one period."
         )
-    return values
+    return value
 
 
-def _curves_with_signal(curves: Curves, samples: slice) -> Tensor:
-    """True for the curves that are not all zero. The others say nothing of the rates or noise."""
-    lowest, highest = curves.counts[:, samples].amin(1), curves.counts[:, samples].amax(1)
-    if not (highest > 0).any():
-        raise InputError("counts has no positive value in the window, so there is no decay to fit.")
-    return (highest > 0) | (lowest < 0)
-
-
-def _in_order(result: Result, components: int) -> Result:
-    """The result with its components from slow to fast."""
-    order = result.y[:components].argsort().tolist()
-    y, z = (x[..., [*order, *range(components, x.shape[-1])]] for x in (result.y, result.z))
-    return replace(result, y=y, z=z)
+def _in_order(batches: Batches, result: Result) -> tuple[Batches, Result]:
+    """Both with the components from slow to fast."""
+    setup, count = batches.setup, batches.setup.components
+    order = result.y[:count].argsort().tolist()
+    y, z = (x[..., [*order, *range(count, x.shape[-1])]] for x in (result.y, result.z))
+    setup = replace(setup, limits=setup.limits.reordered(order))
+    return replace(batches, setup=setup), replace(result, y=y, z=z)

@@ -5,6 +5,7 @@ curve's amplitudes, then its background if it has one. The basis does not grow w
 curves, so it is computed on the host.
 """
 
+import math
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
@@ -24,17 +25,21 @@ _DIFFERENCE = 1e-6  # in the logarithm of a rate, or in samples of shift
 
 @dataclass(frozen=True)
 class Exponentials:
-    """The curves exp(−rate · t), where t is the time that has `elapsed` since the first sample."""
+    """The curves exp(−rate · t), where t is the time that has `elapsed` since the first sample.
+
+    If a pulse comes every `period`, what the earlier ones left only makes each curve higher.
+    """
 
     elapsed: Floats
+    period: float = math.inf
 
     def curves(self, y: Floats) -> Floats:
         """One row for each rate."""
-        return np.exp(-np.exp(y)[:, None] * self.elapsed)
+        return _all_pulses(np.exp(y)[:, None], self.elapsed, self.period)[0]
 
     def slopes(self, y: Floats) -> Floats:
         """The derivatives of the curves, with one leading entry for each of y's."""
-        return _by_own_rate(-np.exp(y)[:, None] * self.elapsed * self.curves(y))
+        return _by_own_rate(_all_pulses(np.exp(y)[:, None], self.elapsed, self.period)[1])
 
 
 class Reconvolution:
@@ -48,36 +53,58 @@ class Reconvolution:
         irf: The response at every sample, fitted or not.
         interval: The time between samples.
         window: The samples that are fitted.
+        period: The time between pulses, which is no shorter than the IRF's record.
     """
 
-    def __init__(self, irf: Floats, interval: float, window: slice) -> None:
+    def __init__(
+        self, irf: Floats, interval: float, window: slice, period: float = math.inf
+    ) -> None:
         # The repeated end values level the interpolant off, as the IRF is zero beyond them.
         knots, area = np.arange(-1.0, len(irf) + 2), np.r_[0, 0, irf.cumsum(), irf.sum()]
         self._area = PchipInterpolator(knots, area / area[-1])
         self._edges, self._interval, self._window = knots[1:-1], interval, window
+        self._period = period / interval
+        # The samples from the record's end to each sample of the next period.
+        self._since_end = np.arange(len(irf)) + self._period - (len(irf) - 1)
 
     def curves(self, y: Floats) -> Floats:
         """One row for each rate."""
-        return self._convolve(y, self._shifted(y[-1]).clip(min=0))[:, self._window]
+        return self._repeated(y, self._convolve(y, self._shifted(y[-1]).clip(min=0)))
 
     def slopes(self, y: Floats) -> Floats:
         """The derivatives of the curves, with one leading entry for each of y's."""
         steps = np.exp(y[:-1]) * self._interval
         curves = self._convolve(y, self._shifted(y[-1]))
-        by_rate = [
+        of_one_pulse = [
             lfilter([0, -step * np.exp(-step)], [1, -np.exp(-step)], curve)
             for step, curve in zip(steps, curves, strict=True)
         ]
-        by_shift = self._convolve(y, -self._shifted(y[-1], derivative=1))
-        return np.concatenate([_by_own_rate(np.stack(by_rate)), by_shift[None]])[..., self._window]
+        by_rate = self._repeated(y, np.stack(of_one_pulse))
+        if self._period < math.inf:
+            by_rate += curves[:, -1:] * self._leftover(y)[1]
+        by_shift = self._repeated(y, self._convolve(y, -self._shifted(y[-1], derivative=1)))
+        return np.concatenate([_by_own_rate(by_rate), by_shift[None]])
 
     def _shifted(self, shift: float, derivative: int = 0) -> Floats:
-        edges = (self._edges - shift).clip(self._edges[0], self._edges[-1])
-        return np.diff(self._area(edges, derivative))
+        # What is shifted out of one period comes in from its neighbour.
+        turns = [0] if self._period == math.inf else [-self._period, 0, self._period]
+        edges = np.add.outer(turns, self._edges - shift).clip(self._edges[0], self._edges[-1])
+        return np.diff(self._area(edges, derivative)).sum(0)
 
     def _convolve(self, y: Floats, irf: Floats) -> Floats:
         ratios = np.exp(-np.exp(y[:-1]) * self._interval)
         return np.stack([lfilter([1], [1, -ratio], irf) for ratio in ratios])
+
+    def _repeated(self, y: Floats, curves: Floats) -> Floats:
+        """The fitted samples of one pulse's curves, plus the tails of all earlier pulses."""
+        fitted = curves[:, self._window]
+        return (
+            fitted if self._period == math.inf else fitted + curves[:, -1:] * self._leftover(y)[0]
+        )
+
+    def _leftover(self, y: Floats) -> tuple[Floats, Floats]:
+        steps = np.exp(y[:-1, None]) * self._interval
+        return _all_pulses(steps, self._since_end[self._window], self._period)
 
 
 @dataclass(frozen=True)
@@ -123,6 +150,14 @@ class _DecayBasis(BasisOperator):
         bends = self._model.columns((ahead - shape.slopes(self._y)) / _DIFFERENCE, 0.0)
         hessian = bends.mT.flatten(2) @ pairing.T.flatten()
         return (hessian + hessian.T) / 2
+
+
+def _all_pulses(rates: Floats, time: Floats, period: float) -> tuple[Floats, Floats]:
+    """Σ exp(−rate (time + k period)) over all k ≥ 0, and its derivative in the rate's logarithm."""
+    gain = -1 / np.expm1(-rates * period)
+    mean_age = time if period == math.inf else time + period * (gain - 1)
+    curves = gain * np.exp(-rates * time)
+    return curves, -rates * mean_age * curves
 
 
 def _by_own_rate(rows: Floats) -> Floats:

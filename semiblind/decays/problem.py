@@ -1,62 +1,44 @@
 """A decay fit as a separable problem."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from semiblind._arrays import as_number
-from semiblind._errors import InputError, check_choice
-from semiblind.decays.curves import Curves, as_vector
+from semiblind.decays.curves import Curves
+from semiblind.decays.limits import Limits
 from semiblind.decays.model import DecayModel, Exponentials, Floats, Reconvolution
-from semiblind.decays.window import half_rise
-from semiblind.optim import Box, GaussianLoss, PoissonLoss, Problem
+from semiblind.decays.response import Response
+from semiblind.optim import BlockCholeskyStep, BlockQRStep, Box, GaussianLoss, PoissonLoss, Problem
 from semiblind.separable import check_counts
 
 LOSSES = ("poisson", "gaussian", "weighted")
-# Beyond these a component is a constant over the window, or a spike in one sample.
-_SLOWEST, _FASTEST = 1e-4, 10.0
-_UNEVEN = 0.25  # of a sample: more than the rounding of printed times explains
 
 
 @dataclass(frozen=True)
-class Response:
-    """A measured IRF, and where the fit of its shift starts.
+class Setup:
+    """What is fitted to every curve.
 
     Attributes:
-        irf: Its value at every sample, fitted or not.
-        interval: The time between samples.
-        shift: The first shift, in samples.
-        fixed: Whether the shift stays there.
+        window: The samples that are fitted.
+        loss: One of `LOSSES`.
+        background: Whether each curve has a constant.
+        response: The IRF, if there is one.
+        period: The time between pulses, which is infinite for a single one.
+        limits: The bounds of the rates.
     """
 
-    irf: Floats
-    interval: float
-    shift: float
-    fixed: bool
+    window: slice
+    loss: str
+    background: bool
+    response: Response | None
+    period: float
+    limits: Limits
 
-    @classmethod
-    def read(cls, irf: Any, shift: Any, curves: Curves, window: slice) -> "Response":
-        """Check a user's IRF. A shift that is not given is fitted if the window holds the rise."""
-        values, time = as_vector(irf, "irf"), curves.time
-        if len(values) != len(time):
-            raise InputError(
-                f"irf has {len(values)} samples and the curves have {len(time)}; give the IRF at "
-                f"the same times."
-            )
-        if values.min() < 0 or not values.any():
-            raise InputError("irf is negative in places or all zero; clip it at zero, or check it.")
-        even, interval = np.linspace(time[0], time[-1], len(time), retstep=True)
-        if np.abs(time - even).max() > _UNEVEN * interval:
-            raise InputError("The times are not evenly spaced, as a fit with an IRF needs.")
-        if shift is not None:
-            return cls(values, float(interval), as_number(shift, "shift") / interval, True)
-        # A decay that is slower than the IRF has risen halfway at the IRF's peak.
-        rise = half_rise(curves.average())
-        seen = window.start <= rise < window.stop
-        return cls(values, float(interval), float(rise - values.argmax()) if seen else 0, not seen)
+    @property
+    def components(self) -> int:
+        return len(self.limits.lower)
 
 
 @dataclass(frozen=True)
@@ -67,51 +49,49 @@ class DecayProblem:
         problem: The problem in y and z.
         model: Its model.
         curves: The curves that it fits.
-        components: The number of rates.
-        response: The IRF, if there is one.
+        setup: What it was built from.
     """
 
     problem: Problem
     model: DecayModel
     curves: Curves
-    components: int
-    response: Response | None
+    setup: Setup
 
     @classmethod
-    def build(
-        cls,
-        curves: Curves,
-        window: slice,
-        components: int,
-        loss: str,
-        background: bool,
-        response: Response | None,
-    ) -> "DecayProblem":
-        """The problem for `curves`, which are already cut to `window`."""
-        check_choice("loss", loss, LOSSES)
+    def build(cls, curves: Curves, setup: Setup) -> "DecayProblem":
+        """The problem for `curves`, which are already cut to the window."""
         time, counts, weights = curves.time, curves.counts, curves.weights
+        loss, background, response = setup.loss, setup.background, setup.response
         if loss == "poisson":
             check_counts(counts, "counts")
         if loss == "weighted":
             weights = (1 if weights is None else weights) / counts.clamp(min=1)
         shape = (
-            Exponentials(time - time[0])
+            Exponentials(time - time[0], setup.period)
             if response is None
-            else Reconvolution(response.irf, response.interval, window)
+            else Reconvolution(response.irf, response.interval, response.window, setup.period)
         )
         model = DecayModel(shape, background, counts)
         # Only counts cannot be negative: other data may have had too much subtracted.
         signed = background and loss != "poisson"
-        lowest = counts.new_tensor([0] * components + [-torch.inf]) if signed else 0.0
+        lowest = counts.new_tensor([0] * setup.components + [-torch.inf]) if signed else 0.0
         problem = Problem(
             model,
             counts,
             loss=PoissonLoss() if loss == "poisson" else GaussianLoss(),
             weights=weights,
-            y_bounds=_y_bounds(time, components, response),
+            y_bounds=_y_bounds(setup),
             z_bounds=Box(lowest),
         )
-        return cls(problem, model, curves, components, response)
+        return cls(problem, model, curves, setup)
+
+    @property
+    def components(self) -> int:
+        return self.setup.components
+
+    @property
+    def response(self) -> Response | None:
+        return self.setup.response
 
     @property
     def counts_photons(self) -> bool:
@@ -121,6 +101,10 @@ class DecayProblem:
     def needs_qr(self) -> bool:
         """Whether the precision is too low for the normal equations of exponentials."""
         return self.problem.data.dtype != torch.float64
+
+    def step(self, *, newton: bool = True) -> BlockQRStep | BlockCholeskyStep:
+        """The step solver for this precision."""
+        return BlockQRStep() if self.needs_qr else BlockCholeskyStep(newton=newton)
 
     def y_at(self, rates: Floats) -> Tensor:
         """The y of these rates, with the first shift."""
@@ -140,9 +124,11 @@ class DecayProblem:
         return replace(self, problem=problem, model=model)
 
 
-def _y_bounds(time: Floats, components: int, response: Response | None) -> Box:
-    rates = _SLOWEST / (time[-1] - time[0]), _FASTEST / np.diff(time).min()
-    limits = [tuple(np.log(rates))] * components
+def _y_bounds(setup: Setup) -> Box:
+    limits, response = (
+        list(zip(setup.limits.lower, setup.limits.upper, strict=True)),
+        setup.response,
+    )
     if response is not None:
         # A shift may move the IRF's peak as far as either end of the record.
         peak = int(response.irf.argmax())

@@ -1,79 +1,78 @@
 """From the Newton loop's result to a `DecayFit` in the user's shapes and units."""
 
-from dataclasses import dataclass
-from typing import Any
+from functools import reduce
+from operator import add
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from semiblind._arrays import Array, like
-from semiblind.decays.curves import Curves
-from semiblind.decays.diagnostics import SummedCurve, diagnose
-from semiblind.decays.problem import DecayProblem
+from semiblind.decays.batches import Batches
+from semiblind.decays.diagnostics import SummedCurve, curve_sums, diagnose
 from semiblind.decays.result import DecayFit
 from semiblind.optim import Result
-from semiblind.separable import standard_errors
+from semiblind.separable import Information, standard_errors
 
 
-@dataclass(frozen=True)
-class Placement:
-    """Where the fitted curves and samples lie among those that the user gave.
+def report(batches: Batches, result: Result, missing: np.ndarray, notes: list[str]) -> DecayFit:
+    """Gather a result whose components are in order, with `notes` as its first warnings.
 
-    Attributes:
-        curves: All that were given.
-        rows: True for the curves that were fitted.
-        samples: The samples that were.
-        original: The user's counts, whose kind of array is returned.
+    The curves that were not fitted get zeros, or NaN if they are among the `missing`.
     """
+    recording, setup, first = batches.recording, batches.setup, batches.first
+    count, by_qr, whole = setup.components, first.needs_qr, None
+    if len(batches.rows) > 1:
+        shares = (Information.of(f.problem, r, by_qr=by_qr) for f, r in batches.split(result))
+        whole = reduce(add, shares)
 
-    curves: Curves
-    rows: Tensor
-    samples: slice
-    original: Any
+    # The last column of z is the background, which stays zero in a model that has none.
+    z, z_errors, fitted = (_blank(batches, n) for n in (count + 1, count + 1, len(recording.time)))
+    sums, has_fractions = [], False
+    for rows, (fit, part) in zip(batches.rows, batches.split(result), strict=True):
+        errors = standard_errors(fit.problem, part, by_qr=by_qr, whole=whole)
+        index, columns = torch.from_numpy(rows.copy()), slice(part.z.shape[1])
+        z[index, columns], z_errors[index, columns] = part.z.to(z), errors.z.to(z)
+        fitted[index, setup.window] = part.mean.to(z)
+        sums.append(curve_sums(fit, part))
+        has_fractions = has_fractions or bool(fit.problem.data.frac().any())
+    for values in (z, z_errors, fitted):
+        values[torch.from_numpy(missing)] = torch.nan
+    fitted[:, : setup.window.start] = fitted[:, setup.window.stop :] = torch.nan
+    summed = SummedCurve.of(first, np.sum(sums, axis=0), errors.variance)
 
-    def spread(self, values: Tensor) -> Tensor:
-        """Give every curve a row: zero for an empty one, and NaN for one that is all missing."""
-        if len(values) < len(self.rows):
-            values = values.new_zeros(len(self.rows), values.shape[1]).index_put(
-                (self.rows,), values
-            )
-            if self.curves.weights is not None:
-                values[~self.curves.weights[:, self.samples].any(1)] = torch.nan
-        return values.reshape(*self.curves.shape, -1)
+    def shared(values: Tensor) -> Array:
+        return like(values.to(z.dtype), recording.counts)
 
-    def returned(self, values: Tensor) -> Array:
-        return like(values.to(self.curves.counts.dtype), self.original)
+    def each(values: Tensor) -> Array:
+        return shared(values.reshape(recording.shape + values.shape[1:]))
 
-
-def report(fit: DecayProblem, result: Result, placement: Placement, notes: list[str]) -> DecayFit:
-    """Gather a result whose components are in order, with `notes` as its first warnings."""
-    errors, count = standard_errors(fit.problem, result, by_qr=fit.needs_qr), fit.components
-    summed, returned = SummedCurve.of(fit, result, errors), placement.returned
-    rates, interval = result.y[:count].exp(), fit.response.interval if fit.response else 0.0
-    # The added column is the background of a model that has none.
-    z, z_errors = (
-        placement.spread(torch.nn.functional.pad(values, (0, 1))) for values in (result.z, errors.z)
-    )
-    margins = placement.samples.start, len(placement.curves.time) - placement.samples.stop
-    fitted = torch.nn.functional.pad(placement.spread(result.mean), margins, value=torch.nan)
+    rates, interval = result.y[:count].exp(), setup.response.interval if setup.response else 0.0
     return DecayFit(
-        rates=returned(rates),
-        amplitudes=returned(z[..., :count]),
-        background=returned(z[..., count]),
+        rates=shared(rates),
+        amplitudes=each(z[:, :count]),
+        background=each(z[:, count]),
         shift=float(result.y[count:].sum()) * interval,
         deviance=2 * result.objective,
-        window=(float(fit.curves.time[0]), float(fit.curves.time[-1])),
-        fitted=returned(fitted),
+        window=(float(summed.time[0]), float(summed.time[-1])),
+        fitted=each(fitted),
         stderr={
-            "rates": returned(errors.y[:count] * rates),
-            "lifetimes": returned(errors.y[:count] / rates),
-            "amplitudes": returned(z_errors[..., :count]),
-            "background": returned(z_errors[..., count]),
+            "rates": shared(errors.y[:count] * rates),
+            "lifetimes": shared(errors.y[:count] / rates),
+            "amplitudes": each(z_errors[:, :count]),
+            "background": each(z_errors[:, count]),
             "shift": float(errors.y[count:].sum()) * interval,
         },
         converged=result.converged,
         message=result.message,
         history=result.history,
-        warnings=[*notes, *diagnose(fit, result, errors, summed)],
+        warnings=[*notes, *diagnose(first, result, errors, summed, has_fractions=has_fractions)],
         _summed=summed,
     )
+
+
+def _blank(batches: Batches, columns: int) -> Tensor:
+    """A row of zeros for every curve, in the place where the user keeps the counts."""
+    counts = batches.recording.counts
+    home = counts.device if isinstance(counts, Tensor) else "cpu"
+    return torch.zeros(len(counts), columns, dtype=batches.recording.like.dtype, device=home)

@@ -15,7 +15,7 @@ from semiblind._errors import InputError
 from semiblind.decays.model import Floats
 from semiblind.decays.problem import DecayProblem
 from semiblind.decays.window import half_rise
-from semiblind.optim import BlockCholeskyStep, BlockQRStep, Damping, Options, Result, minimize
+from semiblind.optim import Damping, Options, Result, minimize
 from semiblind.optim.host import to_host
 
 _EDGES = 80  # on either side of the rise, before those that coincide are merged
@@ -40,9 +40,19 @@ def find_start(fit: DecayProblem, rates: Floats | None) -> tuple[Tensor, Tensor]
     return best.y, _feasible(fit, best.y, best.z) if fit.counts_photons else best.z
 
 
+def starting_amplitudes(fit: DecayProblem, y: Tensor, z: Tensor | None) -> Tensor:
+    """Where the amplitudes start at a fixed y: at those for a nearby y, or else from bins."""
+    if z is None:
+        coarse = fit.binned(_bin_edges(fit))
+        y, z = _point_at(coarse, y)
+        problem, step = coarse.problem.with_fixed_y(coarse.model(y)), coarse.step(newton=False)
+        z = minimize(problem, y[:0], z, step=step, options=_OPTIONS).z
+    return _feasible(fit, y, z) if fit.counts_photons else z
+
+
 def _search(coarse: DecayProblem) -> Result:
     results = []
-    for guess in _guesses(coarse):
+    for guess in map(coarse.setup.limits.place, _guesses(coarse)):
         results.append(_descend(coarse, *_point_at(coarse, coarse.y_at(guess))))
         if _leaves_no_doubt(coarse, results[-1]):
             break
@@ -79,8 +89,7 @@ def _point_at(coarse: DecayProblem, y: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _descend(coarse: DecayProblem, y: Tensor, z: Tensor, options: Options = _OPTIONS) -> Result:
-    step = BlockQRStep() if coarse.needs_qr else BlockCholeskyStep(newton=False)
-    return minimize(coarse.problem, y, z, step=step, options=options)
+    return minimize(coarse.problem, y, z, step=coarse.step(newton=False), options=options)
 
 
 def _feasible(fit: DecayProblem, y: Tensor, z: Tensor) -> Tensor:
@@ -144,7 +153,7 @@ def _leaves_no_doubt(coarse: DecayProblem, result: Result) -> bool:
     """Whether every component is in use, and the counts are explained to within their noise."""
     count = coarse.components
     logs, (lower, upper) = result.y[:count], coarse.problem.y_bounds.limits(result.y)
-    inside = ((lower[:count] < logs) & (logs < upper[:count])).all()
+    inside = (((lower < result.y) & (result.y < upper)) | (lower == upper))[:count].all()
     distinct = (logs.sort().values.diff() > np.log(_DISTINCT)).all()
     freedom = max(coarse.problem.data.numel() - result.z.numel(), 1)
     explained = 2 * result.objective < _DEVIANCE * freedom + 4 * np.sqrt(2 * freedom)

@@ -22,7 +22,7 @@ from semiblind.optim.steps.block_qr import BlockQRStep
 from semiblind.optim.steps.cautious import CautiousStep
 from semiblind.optim.system import StepSolver
 from semiblind.separable.derivative_check import check_derivatives
-from semiblind.separable.measurements import check_counts, weigh
+from semiblind.separable.measurements import check_counts, check_known, weigh
 from semiblind.separable.problem import Layout, UserModel, as_y, bounded_y, starting_z
 from semiblind.separable.result import SeparableFit
 from semiblind.separable.standard_errors import StandardErrors, standard_errors
@@ -82,7 +82,8 @@ def fit_separable(
     """
     curves, y = _as_data(data, dtype), as_y(y0)
     curves = curves.to(UserModel(basis, offset, curves).precision(y))
-    curves, weights = weigh(curves, weights, "data")
+    curves, weights = weigh(curves, weights)
+    check_known(weights is None or bool(weights.any()), "data")
     model = UserModel(basis, offset, curves)
     y, y_box = bounded_y(y, y_bounds, model)
     layout = Layout.of(model, y)

@@ -8,7 +8,7 @@ from semiblind._arrays import as_tensor, broadcast
 from semiblind._errors import InputError
 
 
-def weigh(data: Tensor, weights: Any, name: str) -> tuple[Tensor, Tensor | None]:
+def weigh(data: Tensor, weights: Any) -> tuple[Tensor, Tensor | None]:
     """Finite data, and their weights: zero for what is NaN or infinite, and None if all are one."""
     if weights is not None:
         given = as_tensor(weights, "weights", data.dtype, data.device).detach()
@@ -20,11 +20,15 @@ def weigh(data: Tensor, weights: Any, name: str) -> tuple[Tensor, Tensor | None]
         return data, None
     if not (weights.isfinite() & (weights >= 0)).all():
         raise InputError("weights has negative or non-finite values; give 1 / variance, or zero.")
-    if not weights.any():
+    return data.where(weights > 0, 0), weights
+
+
+def check_known(any_known: bool, name: str) -> None:
+    """Refuse data of which nothing counts."""
+    if not any_known:
         raise InputError(
             f"Every value of {name} is missing or has no weight; nothing can be fitted."
         )
-    return data.where(weights > 0, 0), weights
 
 
 def check_counts(data: Tensor, name: str) -> None:
