@@ -1,6 +1,8 @@
 """`semiblind decays`: fit sums of exponentials to a table of curves or to a lifetime image."""
 
 import argparse
+import re
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,13 +17,14 @@ if TYPE_CHECKING:
 
 _RESULT, _AMPLITUDES, _PLOT, _MAP = "result.json", "amplitudes.csv", "fit.png", "mean_lifetime.tif"
 _FIT_OPTIONS = (
-    *("components", "loss", "background", "window", "shift", "initial_rates"),
-    *("max_iterations", "device", "dtype"),
+    *("components", "loss", "background", "window", "shift", "period", "initial_rates"),
+    *("freeze", "max_iterations", "device", "dtype", "memory"),
 )
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Describe the command's options."""
+    parser.epilog = "example: semiblind decays curves.csv --irf irf.txt --period 12.5 -n 2 -o fit"
     parser.add_argument(
         "table",
         type=Path,
@@ -53,9 +56,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar=("START", "STOP"),
         help="the times to fit (default: all that were recorded; without --irf, from the peak)",
     )
-    group.add_argument("--irf", type=Path, metavar="TABLE", help="the measured instrument response")
+    group.add_argument(
+        "--irf",
+        type=Path,
+        metavar="TABLE",
+        help="the measured instrument response (default: a column headed IRF or Prompt, if any)",
+    )
     group.add_argument(
         "--shift", type=float, metavar="TIME", help="a known delay of the IRF (default: fitted)"
+    )
+    group.add_argument(
+        "--period",
+        type=float,
+        metavar="T",
+        help="the time between pulses, such as 12.5 (ns) at 80 MHz, if a decay outlasts it",
     )
     group.add_argument(
         "--time-step",
@@ -70,9 +84,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="RATE",
         help="where the rates start (default: found from the data)",
     )
-    group.add_argument("--max-iterations", type=int, metavar="N", help="(default: 200)")
+    group.add_argument(
+        "--freeze",
+        type=str.lower,
+        action="append",
+        metavar="NAME",
+        help="keep all rates, or one such as 'rates[0]', at --initial-rates; may be repeated",
+    )
+    group.add_argument(
+        "--bounds",
+        type=_bounds,
+        action="append",
+        metavar="NAME=LOW,HIGH",
+        help="limits such as lifetimes=0.1,10, or 'lifetimes[0]=4,4' to hold one; may be repeated",
+    )
+    group.add_argument(
+        "--max-iterations", type=int, metavar="N", help="the most steps to take (default: 200)"
+    )
     options.add_selection(parser)
-    options.add_computation(parser, memory=False, precision="float64")
+    options.add_computation(parser, precision="float64")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -84,23 +114,38 @@ def run(args: argparse.Namespace) -> int:
     time, table = read_decays(
         args.table, time_step=args.time_step, axes=args.axes, series=args.series
     )
-    irf = None if args.irf is None else read_irf(args.irf, table, time)
+    irf = table.irf if args.irf is None else read_irf(args.irf, table, time)
     chosen = {name: value for name in _FIT_OPTIONS if (value := getattr(args, name)) is not None}
     names = [_RESULT, _AMPLITUDES, _PLOT, *[_MAP] * (table.counts.ndim == 3)]
     with output_folder(args.output, names, overwrite=args.overwrite) as folder:
-        fit = fit_decays(time, table.counts, irf=irf, **chosen)
+        fit = fit_decays(time, table.counts, irf=irf, bounds=dict(args.bounds or ()), **chosen)
         write_json(folder / _RESULT, _summary(fit, table.time_unit))
         _write_amplitudes(folder / _AMPLITUDES, fit, table)
         fit.plot(time_unit=table.time_unit).savefig(folder / _PLOT)
         if _MAP in names:
-            write_image(folder / _MAP, fit.mean_lifetime, history="decays: mean lifetime")
+            write_image(
+                folder / _MAP,
+                fit.mean_lifetime,
+                pixel_size=table.pixel_size,
+                history="decays: mean lifetime",
+            )
     for warning in fit.warnings:
         print_warning(warning)
     if not args.quiet:
         print(replace(fit, warnings=[]))
+        if table.irf is not None:
+            print(f"The table's IRF column was {'left out' if args.irf else 'used as the IRF'}.")
         print(f"Times are in {table.time_unit or 'the unit of the input'}.")
         print(f"Wrote {', '.join(names)} in {args.output}")
     return int(not fit.converged)
+
+
+def _bounds(text: str) -> tuple[str, tuple[float, ...]]:
+    found = re.fullmatch(r"(.+)=([^,]+),([^,]+)", text.lower().replace(" ", ""))
+    with suppress(ValueError):
+        if found:
+            return found[1], (float(found[2]), float(found[3]))
+    raise argparse.ArgumentTypeError(f"{text!r} is not of the form lifetimes=0.1,10")
 
 
 def _summary(fit: "DecayFit", time_unit: str | None) -> dict[str, Any]:

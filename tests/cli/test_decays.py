@@ -1,5 +1,6 @@
 import csv
 import json
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,8 @@ import tifffile
 
 from semiblind import fit_decays
 from semiblind.cli import main
+from semiblind.io import read_image
+from semiblind.io.tables import read_decays
 
 TIME = 0.05 * np.arange(120)
 
@@ -47,14 +50,14 @@ def test_a_table_gives_the_librarys_fit(table, counts, tmp_path, capsys):
     assert f"rate {expected.rates[0]:.5g}" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("form", ["npy", "named", "told"])
+@pytest.mark.parametrize("form", ["npy", "named", "told", "pages"])
 def test_an_image_gives_a_map(counts, tmp_path, capsys, form):
     path = tmp_path / ("cube.npy" if form == "npy" else "cube.tif")
     if form == "npy":
         np.save(path, counts)
     else:
         pages = np.moveaxis(counts, 2, 0).astype(np.uint16)
-        tifffile.imwrite(path, pages, metadata={"axes": "TYX"} if form == "named" else None)
+        tifffile.imwrite(path, pages, metadata={"named": {"axes": "TYX"}, "pages": {}}.get(form))
 
     options = ["--axes", "TYX"] if form == "told" else []
     assert run(path, tmp_path / "out", "--time-step", 0.05, *options) == 0
@@ -103,3 +106,56 @@ def test_atto550_gives_its_published_lifetimes(data, tmp_path):
     result, _ = results(tmp_path)
     assert result["lifetimes"] == pytest.approx([3.89, 1.01], rel=0.02)
     assert result["shift"] == pytest.approx(0.11, abs=0.01)
+
+
+def pulse(time):
+    return np.exp(-(((time - 1) / 0.15) ** 2))
+
+
+@pytest.fixture
+def repeated(rng):
+    """Lifetimes of 3 and 0.4, with a pulse every 6."""
+    tails = np.exp(-np.outer([1 / 3, 2.5], np.arange(2400) * 0.05)).reshape(2, 20, 120).sum((0, 1))
+    return rng.poisson(2e4 * np.fft.irfft(np.fft.rfft(tails) * np.fft.rfft(pulse(TIME))))
+
+
+@pytest.mark.parametrize("form", ["Prompt", "IRF (counts)", "another step", "npy"])
+def test_an_irf_from_a_column_or_a_file_of_its_own(tmp_path, repeated, form):
+    options, columns = ["--period", 6], {"time_ns": TIME, "Decay": repeated}
+    if form == "another step":
+        fine = np.arange(200, 3000, 8)
+        np.savetxt(tmp_path / "irf.txt", np.c_[fine, pulse(fine / 1000)], header="t/ps irf")
+        options += ["--irf", tmp_path / "irf.txt"]
+    elif form == "npy":
+        np.save(tmp_path / "irf.npy", pulse(TIME))
+        options += ["--irf", tmp_path / "irf.npy"]
+    else:
+        columns[form] = 5000 * pulse(TIME)
+    values, header = np.transpose(list(columns.values())), ",".join(columns)
+    np.savetxt(tmp_path / "a.csv", values, "%g", ",", header=header, comments="")
+    assert run(tmp_path / "a.csv", tmp_path / "out", *options) == 0
+    result, rows = results(tmp_path / "out")
+    assert result["lifetimes"] == pytest.approx([3, 0.4], rel=0.03)
+    assert [row["curve"] for row in rows] == ["Decay"]
+
+
+@pytest.mark.parametrize("layout", ["one", "rows", "columns", "table", "time first"])
+def test_the_axis_of_time_is_found_in_an_array(tmp_path, counts, layout):
+    arrays = {"one": counts[0, 0], "rows": counts[0], "columns": counts[0].T}
+    arrays |= {"table": np.c_[TIME, counts[0].T], "time first": np.moveaxis(counts, 2, 0)}
+    np.save(tmp_path / "a.npy", arrays[layout])
+    step = None if layout == "table" else 0.05
+    with warnings.catch_warnings(action="ignore"):
+        time, table = read_decays(tmp_path / "a.npy", time_step=step, axes=None, series=None)
+    expected = {"one": counts[0, :1], "time first": counts}.get(layout, counts[0])
+    np.testing.assert_array_equal(table.counts, expected)
+    np.testing.assert_allclose(time, TIME)
+
+
+def test_a_map_keeps_its_pixel_size_with_a_held_lifetime_and_little_memory(tmp_path, counts):
+    pages, metadata = np.moveaxis(counts, 2, 0).astype("u2"), {"unit": "um", "axes": "TYX"}
+    tifffile.imwrite(tmp_path / "a.tif", pages, imagej=True, resolution=(5, 5), metadata=metadata)
+    options = "--time-step", 0.05, "--memory", "100kB", "--bounds", "Lifetimes[0] = 1.7, 1.7"
+    assert run(tmp_path / "a.tif", tmp_path / "out", *options) == 0
+    assert results(tmp_path / "out")[0]["lifetimes"][0] == pytest.approx(1.7)
+    assert read_image(tmp_path / "out/mean_lifetime.tif").pixel_size == (pytest.approx(0.2), "um")

@@ -147,3 +147,58 @@ def test_european_numbers_are_not_misread_in_silence(read):
         read("t;a\n0;5.028\n1;1.210\n2;955\n")
     with pytest.warns(SemiblindWarning, match="decimal commas"):
         read("Counts\n5093,36\n4000,12\n3000,77\n")
+
+
+@pytest.mark.parametrize(
+    ("heading", "unit"),
+    [
+        ("Time (10^-9 s)", "ns"),
+        ("Time [10⁻¹² s]", "ps"),
+        ("time / 1e-3 s", "ms"),
+        (r"Time ($\mu$s)", "µs"),
+        ("Time (nanoseconds)", "ns"),
+        ("time_msec", "ms"),
+        ("Time since the pulse [s]", "s"),
+        ("t/ns", "ns"),
+        ("Time (10^-10 s)", None),
+        ("Time (x100 ps)", None),
+        ("Time (2 x 10^-9 s)", None),
+        ("Time (&micro;s)", None),
+        ("Time (n s)", None),
+        ("Time (min)", None),
+    ],
+)
+def test_the_unit_of_time_is_right_or_unknown(read, heading, unit):
+    assert read(PLAIN.replace("time_ns", heading)).time_unit == unit
+
+
+@pytest.mark.parametrize(
+    ("header", "names"),
+    [
+        ("Time,a,b\nns,counts,counts\n,donor,acceptor", ("a", "b")),
+        ("Time,Counts,Counts\nns,,\n,donor,acceptor", ("donor", "acceptor")),
+        ("Time,a,b\nns,counts,counts\n,400,410", ("a", "b")),
+        (",a,b\nns,counts,cps", ("a", "b")),
+        (",a,b\nTime (ns),Counts,Counts", ("a", "b")),
+        ("Time,12:30,lab\ntime_ns,a,b", ("a", "b")),
+        ('"Time\n(ns)","a\nwrapped",b', ("a wrapped", "b")),
+        ('A 2" lens\nand a 3" one\ntime_ns,a,b', ("a", "b")),
+    ],
+)
+def test_names_are_found_in_a_header_of_several_rows(read, header, names):
+    table = read(PLAIN.replace("time_ns,a,b", header))
+    assert (table.names, table.time_unit, table.counts.tolist()) == (names, "ns", COUNTS)
+
+
+def test_the_step_is_no_name(read):
+    assert read(f"#a\tb\n#ns/channel\n0.5\t0.5\n#counts\n{BARE}").names == ("a", "b")
+
+
+@pytest.mark.parametrize("curves", [2, 40])
+@pytest.mark.parametrize("extra", ["nothing", "times", "numbers"])
+def test_a_curve_in_each_row_is_refused_by_name(read, rng, curves, extra):
+    time = np.arange(64) / 8
+    rows = rng.poisson(rng.uniform(500, 1000, (curves, 1)) * np.exp(-time / 1.5))
+    rows = {"times": np.r_[[time], rows], "numbers": np.c_[range(curves), rows]}.get(extra, rows)
+    with pytest.raises(InputError, match="a curve in each row"):
+        read("\n".join(",".join(map(str, row)) for row in rows))

@@ -1,7 +1,7 @@
 """Text tables of decay curves.
 
-`delimited` finds the block of numbers, `columns` gives it its meaning, and `decays` puts curves
-and their IRF on one time axis.
+`delimited` finds the block of numbers, `headings` reads the lines above it, and `columns` gives it
+its meaning. `decays` finds the curves and their IRF, in a table or an image.
 """
 
 from semiblind.io.tables.columns import Table, write_table

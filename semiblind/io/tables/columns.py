@@ -8,6 +8,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import compress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,19 +16,10 @@ from numpy.typing import NDArray
 from semiblind._errors import InputError, SemiblindWarning
 from semiblind._files import PathLike, atomic_path, read_text
 from semiblind._limits import MAX_TABLE_BYTES
-from semiblind.io.tables.delimited import Block, Line, find_block
+from semiblind.io.base import PixelSize
+from semiblind.io.tables.delimited import Block, find_block
+from semiblind.io.tables.headings import CHANNEL_NAME, TIME_NAME, Headings, calibration
 
-_UNIT = r"(?<![a-z])([fpnuµμm]?s)(?![a-z])"
-_TIME_NAME = re.compile(rf"(times?|delay|zeit|temps|tiempo)(?![a-z]).*|t?[\W_]*{_UNIT}\W*|t", re.I)
-_CHANNEL_NAME = re.compile(r"(chan(nel)?|ch|bin|index|sample)s?\W*(no|number)?\W*", re.I)
-# "2.7E-02ns/ch", or "ns/channel" with its value on the next line.
-_STEP = r"(?P<step>(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?)"
-_PER_CHANNEL = rf"(?P<unit>{_UNIT})\s*/\s*(ch|bin)[a-z]*"
-_CALIBRATIONS = (
-    rf"{_PER_CHANNEL} *[:=] *{_STEP}",
-    rf"{_STEP} *{_PER_CHANNEL}",
-    rf"{_PER_CHANNEL}[\s:=]*{_STEP}",
-)
 _CLEAR_RISE = 8  # rows: no decay rises through this many and never falls
 
 
@@ -40,12 +32,16 @@ class Table:
         time_unit: Its unit, if the file names one.
         counts: The curves, of shape (..., samples).
         names: A name for each curve of a table.
+        irf: The instrument response, if a column holds it.
+        pixel_size: That of an image.
     """
 
     time: NDArray[np.float64] | None
     time_unit: str | None
     counts: NDArray[np.float64]
     names: tuple[str, ...] = ()
+    irf: NDArray[np.float64] | None = None
+    pixel_size: PixelSize | None = None
 
 
 def read_table(path: PathLike) -> Table:
@@ -77,12 +73,13 @@ def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[str |
 
 
 def _interpret(block: Block) -> Table:
-    names, units = _header(block)
+    headings = Headings.of(block)
+    names = headings.names
     filled = np.count_nonzero(~np.isnan(block.values), axis=0) > 0
     for name in filter(None, compress(names, ~filled)):
         _warn(f"The column {name[:40]!r} holds no numbers and was skipped.")
     columns = np.flatnonzero(filled).tolist()
-    step, unit = _calibration(block.before)
+    step, unit = calibration(block.before)
     timed, counters = _axis_columns(block, columns, names, calibrated=bool(step))
     if not timed and not counters:
         _check_rows_are_samples(block)
@@ -92,10 +89,10 @@ def _interpret(block: Block) -> Table:
 
     time = None if step is None else step * np.arange(len(block.values), dtype=np.float64)
     if timed:
-        time = _times(block, timed)
-        found = re.search(_UNIT, f"{names[timed[0]]} {units[timed[0]]}", re.I)
-        unit = found[1].lower() if found else None
-    labels = tuple(names[column] or f"curve {n}" for n, column in enumerate(curves, 1))
+        time, unit = _times(block, timed), headings.time_unit(timed[0])
+    if not any(TIME_NAME.fullmatch(names[column]) for column in timed):
+        _check_layout(block.values[:, curves])
+    labels = headings.curve_names(curves)
     return Table(time, unit, np.ascontiguousarray(block.values[:, curves].T), labels)
 
 
@@ -103,7 +100,7 @@ def _axis_columns(
     block: Block, columns: list[int], names: list[str], *, calibrated: bool
 ) -> tuple[list[int], list[int]]:
     """The columns that hold times, and those that only number the rows."""
-    timed = [column for column in columns if _TIME_NAME.fullmatch(names[column])]
+    timed = [column for column in columns if TIME_NAME.fullmatch(names[column])]
     counters = [column for column in columns if _is_counter(block, column, names[column])]
     steps = np.diff(block.values, axis=0)
     rising = np.flatnonzero((steps > 0).all(0) & (len(block.values) >= _CLEAR_RISE)).tolist()
@@ -124,6 +121,24 @@ def _axis_columns(
     return timed, counters
 
 
+def looks_like_decay(curves: NDArray[Any], axis: int) -> bool:
+    """Whether the sum over all other axes is smooth along this one, and falls from its peak."""
+    profile = np.nansum(curves, tuple(n for n in range(curves.ndim) if n != axis), dtype=float)
+    if len(profile) < _CLEAR_RISE:
+        return False
+    # The mean square step of noise is twice its variance, and that of a smooth curve far less.
+    is_smooth = np.mean(np.diff(profile) ** 2) < 0.6 * profile.var()
+    return bool(is_smooth and profile[-len(profile) // 8 :].mean() < 0.7 * profile.max())
+
+
+def _check_layout(counts: NDArray[np.float64]) -> None:
+    if looks_like_decay(counts, 1) and not looks_like_decay(counts, 0):
+        raise InputError(
+            "its values decay along the rows, so it seems to hold a curve in each row; transpose "
+            "it or, if the curves are its columns, add a column named 'time'"
+        )
+
+
 def _check_rows_are_samples(block: Block) -> None:
     """Without a column of times, a row that is passed over would shift all the later ones."""
     spacing, above = np.diff(block.numbers), block.before[-1] if block.before else None
@@ -139,48 +154,10 @@ def _check_rows_are_samples(block: Block) -> None:
         _warn("One heading stands over two columns. If they are one with decimal commas, fix that.")
 
 
-def _header(block: Block) -> tuple[list[str], list[str]]:
-    """The columns' names, and their units if those have a line of their own."""
-    width = block.values.shape[1]
-    filled = int((~np.isnan(block.values).all(0)).sum())
-    lines = [line for line in block.before[-2:] if _spans(_labels(line), filled, width)]
-    rows = [(_labels(line) + [""] * width)[:width] for line in lines]
-    named = [any(map(_TIME_NAME.fullmatch, row)) or _CHANNEL_NAME.fullmatch(row[0]) for row in rows]
-    if len(rows) < 2 or not named[0]:
-        return rows[-1] if rows else [""] * width, [""] * width
-    if lines[1].ends_in_numbers and not named[1]:
-        raise InputError(
-            f"line {lines[1].number} begins with {rows[1][0][:40]!r} where a time belongs; correct "
-            f"or remove it"
-        )
-    return rows[0], rows[1]
-
-
-def _labels(line: Line) -> list[str]:
-    first, *rest = line.cells
-    if not line.is_comment:
-        return line.cells
-    return [first, *rest] if (first := first.lstrip("#%/ ")) else rest
-
-
-def _spans(cells: list[str], filled: int, width: int) -> bool:
-    """Whether these cells can name the columns, of which the first may have no name."""
-    return len(cells) >= filled and not any(cells[width:]) and any(cells[1:] or cells)
-
-
-def _calibration(lines: list[Line]) -> tuple[float | None, str | None]:
-    """The time between channels and its unit, if the lines above the numbers state them."""
-    text = "\n".join(" ".join(line.cells) for line in lines)
-    for pattern in _CALIBRATIONS:
-        if found := re.search(pattern, text, re.I):
-            return float(found["step"].replace(",", ".")), found["unit"].lower()
-    return None, None
-
-
 def _is_counter(block: Block, column: int, name: str) -> bool:
     """Whether a column only numbers the rows."""
     steady = np.diff(block.values[:, column]) == 1
-    if not _CHANNEL_NAME.fullmatch(name):
+    if not CHANNEL_NAME.fullmatch(name):
         return not name and bool(steady.all())
     if column == 0 and not steady.all():
         line = block.numbers[int(steady.argmin()) + 1]

@@ -2,6 +2,7 @@
 
 import csv
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import compress, groupby
 from typing import NamedTuple
@@ -14,6 +15,9 @@ from semiblind._errors import InputError
 # In order of preference, as the later ones also occur within cells. A space is any blank run.
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _SAMPLED_LINES = 50
+# A cell that is quoted from one delimiter to the next may hold a few line breaks.
+_WRAPPED = r'(?<![^\t;|,\n])"[^"\n]{0,200}(?:\n[^"\n]{0,200}){1,4}"(?![^\t;|,\n])'
+_LINE = re.compile(rf'((?:"[^"\n]{{0,200}}"|{_WRAPPED}|[^"\n]+|")*)(?:\n|$)')
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--"}
 _NUMBER = re.compile(r"[-+−]?(\d[\d.,]*|[.,]\d+)([eE][-+−]?\d+)?")
 _MAYBE_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2}(,\d{3})+")
@@ -63,7 +67,7 @@ class Block:
 
 def find_block(text: str) -> Block:
     """The one run of lines that hold numbers. Messages begin in lower case, to follow a name."""
-    raw = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
+    raw = [(number, line) for number, line in _numbered_lines(text) if line.strip()]
     sample = [line for _, line in raw[:: max(len(raw) // _SAMPLED_LINES, 1)]]
     delimiter = max(_DELIMITERS, key=lambda candidate: _score(sample, candidate))
     lines = [Line(number, _split(line, delimiter)) for number, line in raw]
@@ -78,6 +82,14 @@ def find_block(text: str) -> Block:
         [line for line in lines if line.number > rows[-1].number],
         delimiter,
     )
+
+
+def _numbered_lines(text: str) -> Iterator[tuple[int, str]]:
+    """The lines, with those of a heading that a spreadsheet wrapped joined by spaces."""
+    number = 1
+    for line in _LINE.findall(text):
+        yield number, line.replace("\n", " ")
+        number += line.count("\n") + 1
 
 
 def _split(line: str, delimiter: str) -> list[str]:
