@@ -1,17 +1,16 @@
 """Reading text as people save it, and writing files whole or not at all."""
 
 import codecs
-import hashlib
 import os
 import re
-import secrets
 import warnings
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TypeAlias
 
 from semiblind._errors import InputError, SemiblindWarning
+from semiblind._staging import staging_folder
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
@@ -35,36 +34,24 @@ _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x1f]")
 
 @contextmanager
 def atomic_path(path: PathLike) -> Iterator[Path]:
-    """Yield a hidden sibling of `path` to write, which replaces `path` if the block succeeds.
+    """Yield a hidden path to write, whose file replaces `path` if the block succeeds.
 
-    The sibling does not exist yet and has the same suffix. It is removed if the block fails or is
+    The file does not exist yet and has the same name. It is removed if the block fails or is
     interrupted.
 
     Raises:
         InputError: The file cannot be written.
     """
     path = Path(path)
-    temporary = path.parent / f"{_partial_prefix(path)}-{secrets.token_hex(4)}{path.suffix}"
     try:
-        yield temporary
-        with temporary.open("r+b") as file:
-            os.fsync(file.fileno())  # or a power cut could leave the new name on unwritten data
-        temporary.replace(path)
+        with staging_folder(path.parent) as folder:
+            yield (temporary := folder / path.name)
+            with temporary.open("r+b") as file:
+                os.fsync(file.fileno())  # or a power cut could leave the new name on unwritten data
+            temporary.replace(path)
     except OSError as error:
         cause = error.strerror or error if path.parent.is_dir() else "its folder does not exist"
         raise InputError(f"Cannot write {path}: {cause}.") from error
-    finally:
-        with suppress(OSError):
-            temporary.unlink()
-
-
-def remove_partials(paths: Collection[Path]) -> None:
-    """Remove what `atomic_path` began for `paths` in a process that had no chance to clean up."""
-    prefixes = {path.parent / _partial_prefix(path) for path in paths}
-    for folder in {path.parent for path in paths}:
-        for partial in folder.glob(".partial-*"):
-            if folder / partial.name.rpartition("-")[0] in prefixes:
-                partial.unlink(missing_ok=True)
 
 
 @contextmanager
@@ -148,11 +135,6 @@ def read_text(path: PathLike, *, limit: int, what: str) -> str:
             stacklevel=2,
         )
     return text.replace("\r\n", "\n").replace("\r", "\n")
-
-
-def _partial_prefix(path: Path) -> str:
-    """Tells the target by a digest, as its name may already be as long as names can be."""
-    return f".partial-{hashlib.sha256(os.fsencode(path.name)).hexdigest()[:12]}"
 
 
 def _declared_encoding(content: bytes) -> str | None:

@@ -1,10 +1,13 @@
+import shutil
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from semiblind import InputError, SemiblindWarning
-from semiblind._files import atomic_path, read_text, remove_partials
+from semiblind._files import atomic_path, read_text
 from semiblind._limits import check_pixels
+from semiblind._staging import remove_abandoned
 
 
 def read(path, limit=10_000):
@@ -37,13 +40,14 @@ def test_an_interrupted_write_keeps_the_old_file(tmp_path):
     assert target.read_text() == "old"
 
 
-def test_only_the_partial_files_of_the_given_paths_are_removed(tmp_path):
-    with atomic_path(tmp_path / "a.txt") as ours, atomic_path(tmp_path / "b.txt") as theirs:
-        ours.touch()
-        theirs.touch()
-        remove_partials([tmp_path / "a.txt"])
-        assert list(tmp_path.iterdir()) == [theirs]
-        ours.touch()
+def test_only_what_dead_runs_left_is_removed(tmp_path):
+    with atomic_path(tmp_path / "a.txt") as live:
+        live.write_text("live")
+        # A copy holds no lock, as the folder of a killed run does not.
+        shutil.copytree(live.parents[1], tmp_path / f".partial-{'0' * 16}")
+        (tmp_path / ".partial-mine").mkdir()
+        remove_abandoned(tmp_path)
+    assert sorted(path.name for path in tmp_path.iterdir()) == [".partial-mine", "a.txt"]
 
 
 def test_a_failed_write_names_the_path_asked_for(tmp_path):

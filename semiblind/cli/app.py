@@ -12,8 +12,9 @@ from typing import NoReturn
 
 from semiblind import __version__
 from semiblind._errors import InputError
+from semiblind._memory import is_out_of_memory
 from semiblind.cli.config import parse_with_config
-from semiblind.cli.console import plain_warnings, print_error
+from semiblind.cli.console import any_code_page, plain_warnings, print_error
 
 COMMANDS: dict[str, str] = {
     # The name of a module in this package, and one line of help.
@@ -28,15 +29,28 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command.
 
     Returns:
-        0 on success, 1 if results were written but did not converge, 2 for bad input, and 128
-        plus the signal's number if interrupted.
+        0 on success, 1 if results were written but did not converge, 2 for bad input or too
+        little memory, and 128 plus the signal's number if interrupted.
     """
+    with any_code_page():
+        return _run(list(sys.argv[1:] if argv is None else argv))
+
+
+def _run(argv: list[str]) -> int:
     try:
         with _interrupt_on_sigterm(), plain_warnings():
-            args = _parse(list(sys.argv[1:] if argv is None else argv))
+            args = _parse(argv)
             return args.run(args)
     except (ValueError, OSError) as error:
         print_error(str(error))
+        return 2
+    except (MemoryError, RuntimeError) as error:
+        if not is_out_of_memory(error):
+            raise
+        print_error(
+            "Out of memory. Give less data at once or, where the command has them, lower --memory "
+            "or use --dtype float32 or --device cpu."
+        )
         return 2
     except KeyboardInterrupt as interrupt:
         print_error("interrupted")
@@ -52,6 +66,7 @@ def _parse(argv: list[str]) -> argparse.Namespace:
     parser = _Parser(
         prog="semiblind",
         description="Measure an instrument's stray light from occulted frames, and remove it.",
+        epilog="example: semiblind demo -o demo",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"semiblind {__version__}")

@@ -49,7 +49,7 @@ def add_computation(
             "--memory",
             type=size,
             metavar="SIZE",
-            help="working memory, such as 2GB (default: half of what is free on the device)",
+            help="working memory, such as 2GB (default: half of what is free for this process)",
         )
 
 

@@ -2,15 +2,14 @@
 
 import json
 import math
-import shutil
-import tempfile
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 from semiblind._errors import InputError
 from semiblind._files import atomic_path, check_outputs, new_folder
+from semiblind._staging import remove_abandoned, staging_folder
 
 FORMAT_VERSION = 1
 
@@ -28,16 +27,21 @@ def output_folder(folder: Path, names: Iterable[str], *, overwrite: bool) -> Ite
         overwrite: Whether they may replace files that exist.
     """
     check_outputs([folder / name for name in names], overwrite=overwrite)
-    with new_folder(folder):
+    with new_folder(folder), ExitStack() as stack:
+        remove_abandoned(folder)
+        staging = folder
         try:
-            staging = Path(tempfile.mkdtemp(prefix=".partial-", dir=folder))
-        except OSError as error:
-            raise InputError(f"Cannot write in {folder}: {error.strerror}.") from error
-        try:
+            staging = stack.enter_context(staging_folder(folder))
             yield staging
             _move_files(staging, folder, overwrite=overwrite)
-        finally:
-            shutil.rmtree(staging, ignore_errors=True)
+        except (InputError, OSError) as error:
+            message = str(error)
+            if isinstance(error, OSError):
+                is_file = error.filename and staging != folder
+                place = error.filename if is_file else f"in {folder}"
+                message = f"Cannot write {place}: {error.strerror or error}."
+            # Users know a file by its final place, and not by the hidden one.
+            raise InputError(message.replace(str(staging), str(folder))) from error
 
 
 def write_json(path: Path, content: Mapping[str, Any]) -> None:

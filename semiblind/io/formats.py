@@ -3,6 +3,7 @@
 import gzip
 import re
 import shutil
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import replace
@@ -13,23 +14,26 @@ from typing import Any
 from numpy.typing import NDArray
 
 from semiblind import __version__
-from semiblind._errors import InputError
+from semiblind._errors import InputError, SemiblindWarning
 from semiblind._files import atomic_path
 from semiblind._limits import check_pixels
 from semiblind.io.base import Header, Index, RawArray, Source, choose_image
-from semiblind.io.names import FORMATS, WRITTEN_SUFFIXES, split_choice
+from semiblind.io.names import FORMATS, split_choice, written_format
 from semiblind.io.names import has_image_suffix as has_image_suffix
+from semiblind.io.npy import attach_notes
 
 # The module that reads each format, and how its files start.
 _SIGNATURES = {
+    "dicom": rb".{128}DICM|\x02\0\0\0UL",  # first, as its preamble may be a TIFF header
     "tiff": rb"II|MM",
     "fits": rb"SIMPLE|\x1f\x8b",
     "png": rb"\x89PNG",
     "jpeg": rb"\xff\xd8",
     "npy": rb"\x93NUMPY",
+    "hdf5": rb"(|.{512}|.{1024}|.{2048}|.{4096})\x89HDF",  # after any block of the user's own
 }
-_SIGNATURE_BYTES = 8
-_HOLD_SEVERAL = ("tiff", "fits")
+_SIGNATURE_BYTES = 4100
+_HOLD_SEVERAL = ("tiff", "fits", "hdf5")
 
 
 @contextmanager
@@ -58,28 +62,43 @@ def open_image(
 def create_image(path: Path, header: Header, history: str) -> Iterator[RawArray]:
     """Yield the pixels of a new file to fill in. It appears only if the block succeeds."""
     create = writer_for(path)
+    # A file name that is not UTF-8 reaches us with characters that no encoding can write.
+    history = (
+        f"semiblind {__version__} {history}".strip().encode(errors="backslashreplace").decode()
+    )
+    if header.caution:
+        warnings.warn(header.caution, SemiblindWarning, stacklevel=2)
     with atomic_path(path) as temporary:
-        pixels = create(temporary, header, f"semiblind {__version__} {history}".strip())
+        pixels = create(temporary, header, history)
         pixels.reserve()
         yield pixels
         if path.suffix.lower() == ".gz":
             _gzip_in_place(temporary)
+        elif path.suffix.lower() == ".npy":
+            attach_notes(temporary, path, f"{header.notes}\n{history}".strip())
 
 
 def writer_for(path: Path) -> Callable[[Path, Header, str], RawArray]:
     """The function that creates a file with the suffix of `path`."""
-    for suffix, name in WRITTEN_SUFFIXES.items():
-        if path.name.lower().endswith(suffix):
-            return _function("create", name)
-    raise InputError(f"Cannot write floats to {path}; end its name with .tif, .fits or .npy.")
+    if name := written_format(path):
+        return _function("create", name)
+    raise InputError(f"Cannot write floats to {path}; end its name with .tif, .fits, .h5 or .npy.")
+
+
+def format_of(path: Path) -> str | None:
+    """The format that a file's first bytes show."""
+    with path.open("rb") as file:
+        start = file.read(_SIGNATURE_BYTES)
+    if not start:
+        raise InputError("it is empty")
+    found = (name for name, mark in _SIGNATURES.items() if re.match(mark, start, re.DOTALL))
+    return next(found, None)
 
 
 def _open_format(path: Path, series: int | str | None) -> AbstractContextManager[Source]:
-    with path.open("rb") as file:
-        start = file.read(_SIGNATURE_BYTES)
-    name = next((name for name, mark in _SIGNATURES.items() if re.match(mark, start)), None)
+    name = format_of(path)
     if name is None:
-        raise InputError(f"it is not a {FORMATS} file" if start else "it is empty")
+        raise InputError(f"it is not a {FORMATS} file")
     opener = _function("open", name)
     if name in _HOLD_SEVERAL:
         return opener(path, series)

@@ -47,14 +47,14 @@ def opacity_of(image: Image) -> NDArray[Any]:
 def read_image(
     path: PathLike, *, axes: str | None = None, series: int | str | None = None
 ) -> Image:
-    """Read a TIFF, FITS, PNG, JPEG or npy file.
+    """Read a TIFF, FITS, HDF5, DICOM, PNG, JPEG or npy file.
 
     Args:
         path: The file, or `FILE[NAME]` to choose an image in it as `series` does.
         axes: A letter for each axis in the file, such as "ZYX", if it names them wrongly or not
             at all.
-        series: Which image to take if there are several: the number of a TIFF series, or the
-            number or name of a FITS HDU, such as 1, "SCI" or "SCI,2".
+        series: Which image to take if there are several: its number or name, such as 1, "SCI",
+            "SCI,2" or "/entry/data/data".
 
     Raises:
         InputError: The file cannot be read, or holds several images and none is chosen.
@@ -79,7 +79,7 @@ def write_image(
     pixel_size: PixelSize | None = None,
     history: str = "",
 ) -> None:
-    """Write floats as TIFF, FITS or npy, by the suffix. The file appears whole or not at all.
+    """Write floats as TIFF, FITS, HDF5 or npy, by the suffix. The file appears whole or not at all.
 
     Args:
         path: The file, which is replaced if it exists.
@@ -117,9 +117,9 @@ def write_image(
 
 
 def _read_frames(source: Source, frames: Frames, *, alpha: bool) -> NDArray[Any]:
-    indices = list(frames.indices(alpha=alpha))
-    stack = np.empty((len(indices), *frames.shape), source.header.dtype.newbyteorder("="))
-    for frame, index in zip(stack, indices, strict=True):
+    count = sum(1 for _ in frames.indices(alpha=True)) if alpha else len(frames)
+    stack = np.empty((count, *frames.shape), source.header.dtype.newbyteorder("="))
+    for frame, index in zip(stack, frames.indices(alpha=alpha), strict=True):
         frame[...] = frames.from_file(source.read(index))
     return stack
 

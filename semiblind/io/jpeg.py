@@ -24,6 +24,7 @@ def open_jpeg(path: Path) -> Iterator[Source]:
             axes="YX" if gray else "YXS",
             dtype=np.dtype(np.uint8),
             notes=picture.info.get("comment", b"").decode(errors="replace").strip("\0"),
+            top_down=True,
             native=TiffMetadata.of_picture(picture),
         )
 

@@ -10,9 +10,10 @@ from pathlib import Path
 FORMATS = "TIFF, FITS, HDF5, DICOM, PNG, JPEG or npy"
 
 _FITS = (".fits", ".fit", ".fts")
-WRITTEN_SUFFIXES = {
+_WRITTEN_SUFFIXES = {
     **dict.fromkeys((".tif", ".tiff", ".btf"), "tiff"),
     **{suffix + packing: "fits" for suffix in _FITS for packing in ("", ".gz")},
+    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".nxs", ".nx"), "hdf5"),
     ".npy": "npy",
 }
 # What becomes of the suffixes that an output does not keep. The longest of a kind comes first.
@@ -21,7 +22,7 @@ _OUTPUT_SUFFIXES = {
     ".fz": ".fits",
     **dict.fromkeys((".png", ".jpg", ".jpeg", ".lsm", ".stk", ".dcm", ".dicom"), ".tif"),
 }
-_SUFFIXES = (*WRITTEN_SUFFIXES, *_OUTPUT_SUFFIXES)
+_SUFFIXES = (*_WRITTEN_SUFFIXES, *_OUTPUT_SUFFIXES)
 
 
 def split_choice(path: Path) -> tuple[Path, str | None]:
@@ -58,6 +59,12 @@ def short_name(path: Path) -> str:
 def has_image_suffix(path: Path) -> bool:
     """Whether the name is that of a file in a supported format."""
     return file_of(path).name.lower().endswith(_SUFFIXES)
+
+
+def written_format(path: Path) -> str | None:
+    """The format that an output of this name has, if we can write it."""
+    name = path.name.lower()
+    return next((kind for suffix, kind in _WRITTEN_SUFFIXES.items() if name.endswith(suffix)), None)
 
 
 def output_name(path: Path, *, with_label: bool = False) -> str:

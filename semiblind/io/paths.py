@@ -9,7 +9,7 @@ from pathlib import Path
 
 from semiblind._errors import InputError
 from semiblind._files import PathLike
-from semiblind.io.formats import open_image, writer_for
+from semiblind.io.formats import format_of, open_image, writer_for
 from semiblind.io.names import (
     FORMATS,
     file_of,
@@ -34,6 +34,15 @@ def find_images(names: Iterable[PathLike]) -> list[Path]:
                 images.append(with_choice(path, choice))
                 seen.update((file.resolve(), choice) for file in (path, *_companions(path)))
     return images
+
+
+def find_psf(path: Path) -> Path:
+    """The PSF's file: `path` itself, or the psf.json in the folder that `estimate` wrote."""
+    if not path.is_dir():
+        return path
+    if not (path / "psf.json").is_file():
+        raise InputError(f"The folder {path} holds no psf.json; name the PSF's file.")
+    return path / "psf.json"
 
 
 def is_single_file(output: Path) -> bool:
@@ -74,10 +83,18 @@ def _expand(path: Path) -> list[Path]:
         found, place = [root / match for match in matches], f"The pattern {path} matches"
     else:
         return [path]
-    images = [p for p in found if has_image_suffix(p) and p.is_file() and p.name[0] != "."]
+    files = [file for file in found if file.is_file() and file.name[0] != "."]
+    images = list(filter(has_image_suffix, files)) or list(filter(_is_dicom_image, files))
     if not images:
         raise InputError(f"{place} no {FORMATS} file.")
     return sorted(images, key=_natural_order)
+
+
+def _is_dicom_image(path: Path) -> bool:
+    """DICOM files often have no suffix. DICOMDIR is only an index of them."""
+    with suppress(InputError, OSError):
+        return path.name.upper() != "DICOMDIR" and format_of(path) == "dicom"
+    return False
 
 
 def _natural_order(path: Path) -> tuple[list[str | int], Path]:

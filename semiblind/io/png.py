@@ -37,6 +37,7 @@ def open_png(path: Path) -> Iterator[Source]:
             dtype=np.dtype(np.uint16 if depth == 16 else np.uint8),
             alpha=colors if has_alpha else None,
             notes="\n".join(f"{k}: {v}" for k, v in picture.info.items() if isinstance(v, str)),
+            top_down=True,
             native=TiffMetadata.of_picture(picture),
         )
 

@@ -1,17 +1,21 @@
 """Running jobs on a `dask.distributed` cluster whose workers see the same files."""
 
 import threading
+import time
+import warnings
 from collections.abc import Generator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from semiblind._errors import InputError
+from semiblind._errors import InputError, SemiblindWarning
 from semiblind.jobs.recipe import Recipe
 from semiblind.jobs.stream import Job, Outcome, run_job
 
 _CONNECT_SECONDS = 10
+_GRACE_SECONDS = 2  # for a worker that is just starting
 _WORKER_SECONDS = 60
+_POLL_SECONDS = 0.2
 # A worker has one device and one memory budget, however many threads it has.
 _one_job_at_a_time = threading.Lock()
 
@@ -32,23 +36,43 @@ def run_on_cluster(
             f"tcp://HOST:8786."
         ) from error
     with client:
-        try:
-            client.wait_for_workers(1, timeout=_WORKER_SECONDS)
-        except TimeoutError as error:
-            raise InputError(f"The scheduler at {address} has no workers; start one.") from error
+        if not _has_workers(client, address, _GRACE_SECONDS):
+            try:
+                client.wait_for_workers(1, timeout=_WORKER_SECONDS)
+            except TimeoutError as error:
+                raise InputError(
+                    f"The scheduler at {address} has no workers; start one."
+                ) from error
         # As a task's result, the recipe stays on each worker with its operator, and can be remade.
         portable = replace(
             recipe, psf_file=recipe.psf_file.absolute(), options=_absolute(recipe.options)
         )
         shared = client.submit(replace, portable, pure=False)
         futures = {client.submit(_run, _portable(job), shared, pure=False): job for job in jobs}
-        for future in as_completed(futures, loop=client.loop):
-            job = futures.pop(future)
+        finished = as_completed(futures, loop=client.loop)
+        while futures:
+            # Workers that leave may be replaced much later, as in a batch queue, so we wait on.
+            while not finished.has_ready() and _has_workers(client, address, _GRACE_SECONDS):
+                time.sleep(_POLL_SECONDS)
+            job = futures.pop(future := next(finished))
             try:
                 outcome = replace(future.result(), job=job)
             except Exception as error:  # such as a file that kills every worker that tries it
                 outcome = Outcome(job, error=f"{job.source}: the cluster failed on it: {error}")
             yield outcome
+
+
+def _has_workers(client: Any, address: str, seconds: float) -> bool:
+    """Whether a worker is there or soon comes. If not, the user is told why nothing happens."""
+    try:
+        client.wait_for_workers(1, timeout=seconds)
+    except TimeoutError:
+        message = f"The scheduler at {address} has no workers; waiting for one to start."
+        warnings.warn(message, SemiblindWarning, stacklevel=2)
+        return False
+    except OSError:  # the scheduler is gone, which each job will report
+        return False
+    return True
 
 
 def _run(job: Job, recipe: Recipe) -> Outcome:

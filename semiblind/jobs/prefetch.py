@@ -4,6 +4,7 @@ import os
 from collections.abc import Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -40,9 +41,15 @@ def read_ahead(path: Path) -> None:
 def upload(frames: NDArray[Any], dtype: torch.dtype, device: torch.device) -> Tensor:
     """Copy to a CUDA device through pinned memory, on a stream beside the one that computes."""
     pinned = as_tensor(frames, "frames", dtype, "cpu").pin_memory()
-    transfer = torch.cuda.Stream(device)
+    transfer = _transfer_stream(device)
     with torch.cuda.stream(transfer):
         uploaded = pinned.to(device, non_blocking=True)
     transfer.synchronize()
     uploaded.record_stream(torch.cuda.default_stream(device))  # or its memory is reused too soon
     return uploaded
+
+
+@cache
+def _transfer_stream(device: torch.device) -> torch.cuda.Stream:
+    """One for each device, since torch keeps a pool of memory for every stream."""
+    return torch.cuda.Stream(device)

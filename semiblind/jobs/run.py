@@ -4,8 +4,9 @@ from collections.abc import Callable, Generator, Mapping, Sequence
 from pathlib import Path
 
 from semiblind._errors import InputError
-from semiblind._files import check_outputs, new_folder, remove_partials
-from semiblind.io.names import file_of
+from semiblind._files import check_outputs, new_folder
+from semiblind._staging import remove_abandoned
+from semiblind.io.names import file_of, written_format
 from semiblind.io.paths import find_images
 from semiblind.jobs.cluster import run_on_cluster
 from semiblind.jobs.prefetch import read_ahead
@@ -38,14 +39,15 @@ def deconvolve_files(
     recipe.check(here=scheduler is None)
     _check_plan(plan, recipe, overwrite=overwrite, resume=resume)
     jobs = [Job(source, target, resume, overwrite) for source, target in plan.items()]
-    with new_folder(jobs[0].target.parent):
+    with new_folder(folder := jobs[0].target.parent):
+        remove_abandoned(folder)
         try:
             if scheduler:
                 yield from run_on_cluster(jobs, recipe, scheduler)
             else:
                 yield from _run_here(jobs, recipe, progress)
         finally:
-            remove_partials(plan.values())  # left by a process that was killed outright
+            remove_abandoned(folder)  # a worker may have been killed meanwhile
 
 
 def _check_plan(
@@ -59,7 +61,8 @@ def _check_plan(
     inputs = {file_of(source).resolve() for source in plan}
     chosen = {file_of(source).resolve() for source in plan if file_of(source) != source}
     for target in (target for target in plan.values() if target.resolve() in inputs):
-        if recipe.series is not None or target.resolve() in chosen:
+        has_others = target.resolve() in chosen or written_format(target) == "hdf5"
+        if recipe.series is not None or has_others:
             raise InputError(
                 f"{target} is an input, and replacing it would lose the images that were not "
                 f"chosen; choose another output."

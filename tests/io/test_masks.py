@@ -221,3 +221,35 @@ class TestUsersFiles:
         path = data / "formats/png/horse_mask_rgba.png"
         expected = np.array(Image.open(path).convert("L")) > 127
         np.testing.assert_array_equal(read_mask(path, expected.shape, image), expected)
+
+
+def test_a_box_is_given_by_its_centre_and_has_its_size(image):
+    np.testing.assert_array_equal(read_mask("Box:12,14,5,3", SHAPE, image), box(10, 13, 15, 16))
+    assert read_mask("box:12,14,4,6", SHAPE, image).sum() == 24
+    with pytest.raises(InputError, match="box:X,Y,WIDTH,HEIGHT"):
+        read_mask("box:12,14,5", SHAPE, image)
+
+
+@pytest.mark.parametrize("suffix", [".tif", ".png", ".jpg"])
+def test_ds9_counts_a_pictures_rows_from_the_bottom(tmp_path, suffix):
+    Image.fromarray(np.zeros(SHAPE, "u1")).save(path := tmp_path / f"picture{suffix}")
+    mask = ds9(tmp_path, f"physical\ncircle(13,{SHAPE[0] - 14},7.5)", read_image(path))
+    np.testing.assert_array_equal(mask, TRUTH)
+
+
+@pytest.mark.parametrize("hole", ['-circle(13,15,3")', "-circle(13p,15p,3p)", "-circle(13d,15d,3)"])
+def test_a_ds9_shape_in_other_units_is_refused(tmp_path, image, hole):
+    with pytest.raises(InputError, match="Cannot use the regions"):
+        ds9(tmp_path, f"image\ncircle(13,15,7)\n{hole}", image)
+
+
+def test_sky_regions_follow_each_files_pointing(tmp_path, image):
+    ra, dec = WCS(SKY).pixel_to_world_values(12, 14)
+    (tmp_path / "a.reg").write_text(f'icrs\ncircle({ra},{dec},7.5")')
+    fits.writeto(
+        tmp_path / "b.fits",
+        np.ones((2, *SHAPE)),
+        fits.Header(dict(SKY) | {"CRPIX1": SKY["CRPIX1"] + 6}),
+    )
+    mask = read_mask(tmp_path / "a.reg", (3, *SHAPE), [image, read_image(tmp_path / "b.fits")])
+    np.testing.assert_array_equal(mask, [TRUTH, *[np.roll(TRUTH, 6, 1)] * 2])

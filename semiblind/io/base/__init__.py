@@ -8,6 +8,7 @@ from semiblind.io.base.palette import is_display_table
 from semiblind.io.base.pixel_size import PixelSize, known_steps, pixel_size
 from semiblind.io.base.raw import RawArray
 from semiblind.io.base.source import Header, Index, Source, choose_image, unnamed_axes
+from semiblind.io.base.values import rescaled
 
 __all__ = [
     "Header",
@@ -20,5 +21,6 @@ __all__ = [
     "is_display_table",
     "known_steps",
     "pixel_size",
+    "rescaled",
     "unnamed_axes",
 ]

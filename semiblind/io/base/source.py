@@ -31,6 +31,8 @@ class Header:
         mosaic: The pattern of a colour sensor's raw pixels, such as "RGGB".
         unit: The unit of the values.
         notes: The file's free text, which every format can carry.
+        caution: What to tell whoever writes a new file like this one.
+        top_down: Whether DS9 shows the first row at the top, as it does for pictures.
         native: Metadata that only the writer of the same format understands.
     """
 
@@ -43,6 +45,8 @@ class Header:
     mosaic: str | None = None
     unit: str | None = None
     notes: str = ""
+    caution: str = ""
+    top_down: bool = False
     native: Any = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -110,8 +114,8 @@ def choose_image(
     found = f"holds {len(images)} images" if wanted is None else f"has no image {wanted}"
     listing = "; ".join(f"{number}: {describe(image)}" for number, image in images.items())
     raise InputError(
-        f"it {found} ({listing}); choose one by its number or name, as in "
-        f"'FILE[{next(iter(images))}]'"
+        f"it {found} ({listing}); add a number or name, as in 'FILE[{next(iter(images))}]', or, "
+        f"if these are the frames, choose one with --series or --hdu"
     )
 
 

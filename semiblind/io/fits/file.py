@@ -5,9 +5,9 @@ import os
 import shutil
 import tempfile
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,7 @@ from astropy.utils.exceptions import AstropyWarning
 from numpy.typing import NDArray
 
 from semiblind._errors import InputError
-from semiblind.io.base import Header, RawArray, Source, choose_image, unnamed_axes
+from semiblind.io.base import Header, Index, RawArray, Source, choose_image, unnamed_axes
 from semiblind.io.fits.header import (
     find_mosaic,
     find_spacing,
@@ -25,10 +25,15 @@ from semiblind.io.fits.header import (
     printable,
     without_stale_cards,
 )
+from semiblind.io.fits.scaling import Scaling
 
 _GZIP_MAGIC = b"\x1f\x8b"
 _BLOCK = 2880
-_STORED = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
+_CCD_PARTS = {"MASK", "UNCERT", "PSFIMAGE"}
+_STALE_UNCERTAINTY = (
+    "The input's UNCERT extension is not used. A FITS output holds it unchanged, so it gives the "
+    "errors before the correction; other formats leave it out."
+)
 _DISTORTION_MAPS = {"WCSDVARR", "D2IMARR"}  # images in form, but part of the coordinates
 
 
@@ -40,11 +45,15 @@ class FitsMetadata:
         cards: The image's header.
         primary: The primary header, if the image is in an extension.
         extensions: The file's tables and other extensions that are not images, as stored.
+        parts: A CCDData's mask and uncertainty, as stored.
+        shape: That of the image that `parts` belong to.
     """
 
     cards: fits.Header
     primary: fits.Header | None = None
     extensions: bytes = b""
+    parts: bytes = b""
+    shape: tuple[int, ...] = ()
 
 
 @contextmanager
@@ -55,17 +64,17 @@ def open_fits(path: Path, wanted: int | str | None) -> Iterator[Source]:
         with warnings.catch_warnings(action="ignore", category=AstropyWarning):
             hdus = stack.enter_context(fits.open(path, memmap=False, do_not_scale_image_data=True))
             images = {number: hdu for number, hdu in enumerate(hdus) if _is_image(hdu)}
-            hdu = choose_image(images, wanted, _describe, _names)
+            parts = _ccd_parts(hdus, images)
+            hdu = choose_image(images, 0 if parts and wanted is None else wanted, _describe, _names)
+            parts = parts if hdu is hdus[0] else {}
             native = FitsMetadata(
                 cards=mended(hdu.header),
                 primary=None if hdu is hdus[0] else mended(hdus[0].header),
                 extensions=b"".join(_stored(path, x) for x in hdus[1:] if not _is_image(x)),
+                parts=b"".join(_stored(path, x) for x in parts.values()),
+                shape=hdu.shape,
             )
-        cards, scaling = native.cards, _Scaling(native.cards)
-        if isinstance(hdu, fits.CompImageHDU):
-            read = hdu.section.__getitem__
-        else:
-            read = RawArray(path, hdu.fileinfo()["datLoc"], hdu.shape, scaling.stored).read
+        cards, scaling = native.cards, Scaling(native.cards)
         spacing = find_spacing(cards)
         header = Header(
             shape=hdu.shape,
@@ -76,14 +85,19 @@ def open_fits(path: Path, wanted: int | str | None) -> Iterator[Source]:
             mosaic=find_mosaic(cards, native.primary),
             unit=str(cards.get("BUNIT") or "").strip() or None,
             notes="\n".join(card.image.rstrip() for card in without_stale_cards(cards).cards),
+            caution=_STALE_UNCERTAINTY if "UNCERT" in parts else "",
             native=native,
         )
-        yield Source(header, lambda index: scaling.apply(read(index)))
+        source = Source(header, _reader(path, hdu, scaling))
+        if mask := parts.get("MASK"):
+            source = _masked(source, _reader(path, mask, Scaling(mask.header)))
+        yield source
 
 
 def create_fits(path: Path, header: Header, history: str) -> RawArray:
     """Write all but the pixels, in a primary HDU or an extension as the input had them."""
     native = header.native if isinstance(header.native, FitsMetadata) else _from_other(header)
+    extensions = native.parts * (native.shape == header.shape) + native.extensions
     placeholder = np.broadcast_to(header.dtype.type(0), header.shape)
     with warnings.catch_warnings(action="ignore", category=AstropyWarning):
         cards = without_stale_cards(native.cards)
@@ -93,43 +107,41 @@ def create_fits(path: Path, header: Header, history: str) -> RawArray:
         else:
             primary = fits.PrimaryHDU(header=without_stale_cards(native.primary))
             hdus = [primary, fits.ImageHDU(placeholder, cards)]
-        if hdus[1:] or native.extensions:
+        if hdus[1:] or extensions:
             hdus[0].header.set("EXTEND", True, after=f"NAXIS{hdus[0].header['NAXIS'] or ''}")
         text = "".join(hdu.header.tostring() for hdu in hdus)
     with path.open("wb") as file:
         file.write(text.encode("ascii"))
         file.truncate(len(text) + placeholder.nbytes + -placeholder.nbytes % _BLOCK)
         file.seek(0, os.SEEK_END)
-        file.write(native.extensions)
+        file.write(extensions)
     return RawArray(path, len(text), header.shape, header.dtype.newbyteorder(">"))
 
 
-class _Scaling:
-    """Stored numbers to values. Astropy's own scaling overlooks BLANK in unsigned data."""
+def _ccd_parts(hdus: fits.HDUList, images: dict[int, Any]) -> dict[str, Any]:
+    """The images that go with the primary one, by name, if astropy's CCDData wrote the file."""
+    parts = {hdu.name: hdu for number, hdu in images.items() if number}
+    if 0 not in images or len(parts) < len(images) - 1 or not set(parts) <= _CCD_PARTS:
+        return {}
+    mask = parts.get("MASK")
+    fits_frame = mask is None or (mask.shape == hdus[0].shape and mask.header["BITPIX"] == 8)
+    return parts if fits_frame else {}
 
-    def __init__(self, cards: fits.Header) -> None:
-        self.stored = np.dtype(_STORED[cards["BITPIX"]])
-        self.scale, self.zero = float(cards.get("BSCALE", 1)), float(cards.get("BZERO", 0))
-        blank = cards.get("BLANK")
-        # The standard gives floats no BLANK, but a file converted from integers keeps both the card
-        # and the value. A BLANK of 0 is left alone there, as 0 is also a true value of most images.
-        usable = isinstance(blank, int) and (self.stored.kind != "f" or blank != 0)
-        self.blank = blank if usable else None
-        size = self.stored.itemsize
-        if (self.scale, self.zero, self.blank) == (1, 0, None) or self.stored.kind == "f":
-            self.dtype = self.stored.newbyteorder("=")
-        elif (self.scale, self.zero, self.blank) == (1, 2 ** (8 * size - 1), None) and size > 1:
-            self.dtype = np.dtype(f"u{size}")
-        else:
-            self.dtype = np.dtype(np.float32 if size <= 2 else np.float64)
 
-    def apply(self, stored: NDArray[Any]) -> NDArray[Any]:
-        values = stored.astype(self.dtype, copy=False)
-        if self.scale != 1:
-            values = values * self.scale
-        if self.zero:
-            values = values + self.dtype.type(self.zero)  # wraps round, as unsigned data need
-        return values if self.blank is None else np.where(stored == self.blank, np.nan, values)
+def _reader(path: Path, hdu: Any, scaling: Scaling) -> Callable[[Index], NDArray[Any]]:
+    if isinstance(hdu, fits.CompImageHDU):
+        read = hdu.section.__getitem__
+    else:
+        read = RawArray(path, hdu.fileinfo()["datLoc"], hdu.shape, scaling.stored).read
+    return lambda index: scaling.apply(read(index))
+
+
+def _masked(source: Source, mask: Callable[[Index], NDArray[Any]]) -> Source:
+    dtype = np.promote_types(source.header.dtype, np.float32)
+    return Source(
+        replace(source.header, dtype=dtype),
+        lambda index: np.where(mask(index), np.nan, source.read(index).astype(dtype)),
+    )
 
 
 @contextmanager
@@ -179,6 +191,8 @@ def _from_other(header: Header) -> FitsMetadata:
     for number, letter in enumerate(reversed(header.axes), 1):
         if step := header.step(letter):
             cards[f"CDELT{number}"], cards[f"CUNIT{number}"] = step[0], printable(step[1])
+    if header.mosaic:
+        cards["BAYERPAT"] = printable(header.mosaic)
     if header.unit:
         cards["BUNIT"] = printable(header.unit)
     cards.extend([("COMMENT", printable(line)) for line in header.notes.splitlines()], end=True)

@@ -1,12 +1,18 @@
-"""FITS header cards: mending odd ones, finding the pixel size, and dropping what goes stale."""
+"""FITS header cards: mending odd ones, finding the coordinates, and dropping what goes stale."""
 
 import math
 import re
-from typing import Any
+import warnings
+from typing import TYPE_CHECKING, Any
 
 from astropy.io import fits
+from astropy.utils.exceptions import AstropyWarning
 
+from semiblind._errors import InputError
 from semiblind.io.base import PixelSize, known_steps, pixel_size
+
+if TYPE_CHECKING:
+    from astropy.wcs import WCS
 
 # How the input was stored, and statistics of its values.
 _STALE = re.compile(
@@ -57,6 +63,27 @@ def find_spacing(header: fits.Header) -> dict[str, PixelSize]:
     # A third axis with a type, such as wavelength, is no depth even if its unit is a length.
     is_depth = depth and depth[1] == "um" and str(header.get("CTYPE3", "")).upper() in _DEPTH_TYPES
     return known_steps(X=width, Y=height, Z=depth if is_depth else None)
+
+
+def world_coordinates(header: fits.Header | None) -> "WCS | None":
+    """The WCS of the first two axes, if the header ties them to a reference point."""
+    if not header or not any(key in header for key in ("CRPIX1", "CRVAL1", "PLTRAH")):
+        return None
+    from astropy.wcs import WCS
+
+    header = header.copy()
+    for axis, name in (1, "HPLN-TAN"), (2, "HPLT-TAN"):
+        # Older solar headers use names that wcslib does not know, and leave their unit unsaid.
+        if _SOLAR_AXIS.match(kind := str(header.get(f"CTYPE{axis}", ""))):
+            header[f"CTYPE{axis}"] = kind if kind.startswith("HPL") else name
+            header[f"CUNIT{axis}"] = str(header.get(f"CUNIT{axis}") or "arcsec").lower()
+    with warnings.catch_warnings(action="ignore", category=AstropyWarning):
+        try:
+            return WCS(header, naxis=2)
+        except (ValueError, MemoryError) as error:  # the second is wcslib's word for a bad table
+            raise InputError(
+                f"The WCS cannot be used: {str(error).strip().splitlines()[-1]}"
+            ) from error
 
 
 def find_mosaic(*headers: fits.Header | None) -> str | None:

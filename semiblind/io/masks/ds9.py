@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from astropy.utils.exceptions import AstropyWarning
+from astropy.utils.exceptions import AstropyUserWarning
 from astropy.wcs import WCS
 from numpy.typing import NDArray
 from regions import PixelRegion, Regions, SkyRegion
@@ -16,6 +16,7 @@ from semiblind._files import read_text
 from semiblind._limits import MAX_REGION_BYTES
 from semiblind.io.base import Header
 from semiblind.io.fits import FitsMetadata
+from semiblind.io.fits.header import world_coordinates
 from semiblind.io.masks.shapes import draw
 
 _PHYSICAL = re.compile(r"(^|;)\s*physical\b", re.IGNORECASE | re.MULTILINE)
@@ -23,7 +24,10 @@ _SYSTEM = re.compile(
     r"(^|;)\s*(image|physical|fk4|fk5|b1950|j2000|icrs|galactic|ecliptic)\b",
     re.IGNORECASE | re.MULTILINE,
 )
-_MARKERS = re.compile(r"vector|ruler|compass|projection|segment")  # they enclose nothing
+# Warnings about markers that enclose nothing, and about how a shape is displayed.
+_HARMLESS = re.compile(
+    r'"(vector|ruler|compass|projection|segment)"|Found duplicate|(?!.*include).*be ignored$'
+)
 _IDENTITY = {"LTV1": 0, "LTV2": 0, "LTM1_1": 1, "LTM2_2": 1}  # from physical to image pixels
 
 
@@ -46,7 +50,8 @@ def read_ds9(path: Path, shape: tuple[int, ...], header: Header) -> NDArray[np.b
     for region in areas:
         target = included if region.meta.pop("include", True) else excluded
         target |= draw(region, shape)
-    return included & ~excluded
+    mask = included & ~excluded
+    return mask[::-1].copy() if header.top_down else mask  # DS9 counts y from the bottom
 
 
 def _in_image_pixels(text: str, cards: Any) -> str:
@@ -65,15 +70,15 @@ def _in_image_pixels(text: str, cards: Any) -> str:
 def _parse(text: str) -> list[PixelRegion | SkyRegion]:
     with warnings.catch_warnings(record=True, action="always") as caught:
         regions = Regions.parse(text, format="ds9")
-    for message in (str(warning.message) for warning in caught or ()):
-        if "skipping" in message and not _MARKERS.search(message):
+    # `regions` drops a shape that it cannot read, and only warns.
+    for message in (str(x.message) for x in caught or () if x.category is AstropyUserWarning):
+        if not _HARMLESS.match(message):
             raise InputError(re.sub(r",? skipping.*", "", message))
     return list(regions)
 
 
 def _sky_coordinates(cards: Any) -> WCS:
-    with warnings.catch_warnings(action="ignore", category=AstropyWarning):
-        wcs = WCS(cards, naxis=2) if cards else None
+    wcs = world_coordinates(cards)
     if wcs is None or wcs.wcs.lngtyp not in ("RA", "GLON", "ELON"):
         raise InputError(
             "they are in sky coordinates, which the image lacks; save them in image coordinates"

@@ -1,9 +1,10 @@
 """The metadata that a TIFF output takes over from its input."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, Self
 
-from tifffile import DATATYPE, PHOTOMETRIC, TiffPage
+from tifffile import DATATYPE, PHOTOMETRIC, TiffFrame, TiffPage
 
 _DESCRIPTION, _ORIENTATION, _SOFTWARE = 270, 274, 305
 _GDAL_NODATA = 42113
@@ -62,6 +63,16 @@ def carried_tags(page: TiffPage) -> list[Tag]:
         elif tag.code == _ORIENTATION or tag.code in _GEOTIFF:
             tags.append((tag.code, tag.dtype, tag.count, tag.value, True))
     return tags
+
+
+def later_text(pages: Iterable[TiffPage | TiffFrame]) -> Iterator[str]:
+    """A line for each text of a later page that the first lacks, such as an angle or a time."""
+    first = None
+    for number, page in enumerate(pages, 1):
+        tags = page.aspage().tags
+        texts = [(x.name, x.value) for x in tags if x.dtype == DATATYPE.ASCII]
+        first = texts if first is None else first
+        yield from (f"Page {number} {name}: {x}" for name, x in texts if (name, x) not in first)
 
 
 def _is_text(code: int, value: Any) -> bool:

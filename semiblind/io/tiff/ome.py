@@ -1,5 +1,6 @@
 """The XML that describes an OME-TIFF file."""
 
+import math
 import uuid
 from pathlib import Path
 from typing import Any
@@ -7,9 +8,13 @@ from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 import numpy as np
+from tifffile import OmeXml, OmeXmlError
 
 from semiblind._errors import InputError
-from semiblind.io.base import PixelSize, known_steps, pixel_size
+from semiblind.io.base import Header, PixelSize, known_steps, pixel_size
+
+_FREE_PLANES = 2**20  # so few are quick to list, and then the missing ones can be counted
+_LEAST_PAGE_BYTES = 64
 
 
 def companion_files(xml: str, folder: Path) -> tuple[Path, ...]:
@@ -27,6 +32,16 @@ def companion_files(xml: str, folder: Path) -> tuple[Path, ...]:
             f"set in one folder"
         )
     return files
+
+
+def check_size(xml: str, file_bytes: int) -> None:
+    """Refuse more planes than the files could hold, before tifffile makes a list of them all."""
+    for pixels in ElementTree.fromstring(xml).iterfind("{*}Image/{*}Pixels"):
+        planes = math.prod(int(pixels.get(f"Size{axis}", 1)) for axis in "ZCT")
+        if planes > max(_FREE_PLANES, file_bytes // _LEAST_PAGE_BYTES):
+            raise InputError(
+                f"its OME-XML lists {planes:,} planes, far more than it holds; export it again"
+            )
 
 
 def single_image(xml: str, number: int) -> str:
@@ -48,6 +63,25 @@ def describe(xml: str) -> tuple[dict[str, PixelSize], str]:
         for x in "XYZ"
     }
     return known_steps(**steps), root.findtext("{*}Image/{*}Description") or ""
+
+
+def from_header(header: Header, pages: int, samples: int) -> str:
+    """XML for an image that has none. Unnamed axes become those of T, Z and C that are free."""
+    free = (axis for axis in ("ZTC" if "Z" in header.spacing else "TZC") if axis not in header.axes)
+    axes = "".join(axis if axis in "TZCSYX" else next(free, "Q") for axis in header.axes)
+    steps = {axis: header.step(axis) for axis in "XYZ"}
+    sizes = {f"PhysicalSize{axis}": x[0] for axis, x in steps.items() if x and x[1] == "um"}
+    height, width = (header.shape[axes.index(axis)] for axis in "YX")
+    planar, interleaved = (1, samples) if axes.endswith("S") else (samples, 1)
+    document = OmeXml()
+    try:
+        stored = pages, planar, 1, height, width, interleaved
+        document.addimage(header.dtype, header.shape, stored, axes=axes, **sizes)
+    except (OmeXmlError, ValueError) as error:
+        raise InputError(
+            f"OME-TIFF cannot hold the axes {header.axes}; leave .ome out of the output's name."
+        ) from error
+    return document.tostring()
 
 
 def for_output(xml: str, dtype: np.dtype[Any], planes: int, notes: str) -> str:

@@ -1,6 +1,7 @@
 """Reading TIFF files: plain, ImageJ, OME and BigTIFF."""
 
 import re
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -11,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, RESUNIT, TiffFile, TiffPage
 
-from semiblind._errors import InputError
+from semiblind._errors import InputError, SemiblindWarning
 from semiblind.io.base import (
     Header,
     Index,
@@ -24,8 +25,8 @@ from semiblind.io.base import (
     pixel_size,
 )
 from semiblind.io.tiff import ome
-from semiblind.io.tiff.metadata import SPACING_KEYS, TiffMetadata, carried_tags
-from semiblind.io.tiff.series import Series, list_series
+from semiblind.io.tiff.metadata import SPACING_KEYS, TiffMetadata, carried_tags, later_text
+from semiblind.io.tiff.series import Series, list_series, unlisted_pages
 from semiblind.io.tiff.values import calibrated
 
 _LOST_PAGES = re.compile(r"page offset|first page|corrupted|failed to (read|reshape)")
@@ -40,14 +41,23 @@ def open_tiff(path: Path, wanted: int | str | None) -> Iterator[Source]:
         with captured_log("tifffile") as complaints:
             xml = tiff.ome_metadata
             companions = ome.companion_files(xml, path.parent) if xml else ()
+            if xml:
+                ome.check_size(xml, sum(file.stat().st_size for file in (path, *companions)))
             images = dict(enumerate(list_series(tiff)))
             series = choose_image(images, wanted, str, lambda series: [series.parts[0].name])
             header = _header(tiff, series)
-            header = replace(header, pixel_size=header.spacing.get("X"))
+            header = replace(header, pixel_size=header.spacing.get("X"), top_down=True)
             source = Source(header, series.reader(), companions)
         # tifffile only logs the loss of pages, and goes on with the rest.
         if any(map(_LOST_PAGES.search, complaints)):
             raise InputError("it is damaged or cut short; copy or export it again")
+        if xml and (count := unlisted_pages(tiff)):
+            warnings.warn(
+                f"{path} has {count} more pages than its OME-XML lists, and they are left out; "
+                f"export it again to use them.",
+                SemiblindWarning,
+                stacklevel=2,
+            )
         colors = _true_colors(series)
         page = series.parts[0].keyframe
         yield calibrated(source, page) if colors is None else _expand_palette(source, colors)
@@ -78,6 +88,9 @@ def _header(tiff: TiffFile, series: Series) -> Header:
     number = next((n for n, other in enumerate(tiff.series) if other is first), 0)
     if first.kind == "ome" and tiff.ome_metadata:
         return _with_ome(header, ome.single_image(tiff.ome_metadata, number))
+    if first.kind != "imagej" and (first.kind != "shaped" or len(series.parts) > 1):
+        pages = (page for part in series.parts for page in part if page is not None)
+        header = replace(header, notes="\n".join([header.notes, *later_text(pages)]).strip())
     if first.kind == "shaped" and tiff.shaped_metadata:
         return _with_shaped(header, tiff.shaped_metadata[number])
     if tiff.imagej_metadata:

@@ -60,6 +60,13 @@ def list_series(tiff: TiffFile) -> list[Series]:
     return [Series([series]) for series in full]
 
 
+def unlisted_pages(tiff: TiffFile) -> int:
+    """How many pages, other than thumbnails, belong to no image."""
+    pages = (page for series in tiff.series for level in series.levels for page in level)
+    listed = {page.offset for page in pages if page is not None and page.parent is tiff}
+    return sum(page.offset not in listed and not page.aspage().is_reduced for page in tiff.pages)
+
+
 def _page_reader(pages: list[Any], shape: tuple[int, ...]) -> Callable[[Index], NDArray[Any]]:
     present = [page for page in pages if page is not None]
     page_size = present[0].keyframe.size

@@ -1,16 +1,12 @@
 """From the numbers that a TIFF file stores to the values that they stand for."""
 
-import math
 import warnings
 from dataclasses import replace
-from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
 from tifffile import TiffPage
 
 from semiblind._errors import SemiblindWarning
-from semiblind.io.base import Header, Index, Source
+from semiblind.io.base import Header, Source, rescaled
 
 _STRAIGHT_LINE = 0  # ImageJ's number for that calibration function
 
@@ -20,15 +16,7 @@ def calibrated(source: Source, page: TiffPage) -> Source:
     header, zero, slope = _imagej_line(source.header)
     # Not page.nodata, which is zero for a value that tifffile thinks the pixels cannot hold.
     blank = float(page.tags.valueof("GDAL_NODATA", "nan").replace(",", "."))
-    if (zero, slope) == (0, 1) and math.isnan(blank):
-        return replace(source, header=header)
-    dtype = np.promote_types(header.dtype, np.float32)
-
-    def read(index: Index) -> NDArray[Any]:
-        stored = source.read(index).astype(dtype)
-        return np.where(stored == blank, np.nan, zero + slope * stored)
-
-    return replace(source, header=replace(header, dtype=dtype), read=read)
+    return rescaled(replace(source, header=header), zero=zero, slope=slope, blank=blank)
 
 
 def _imagej_line(header: Header) -> tuple[Header, float, float]:

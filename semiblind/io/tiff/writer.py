@@ -31,8 +31,12 @@ def create_tiff(path: Path, header: Header, history: str) -> RawArray:
     large = math.prod(header.shape) * header.dtype.itemsize + pages * _PAGE_BYTES > _CLASSIC_BYTES
 
     options: dict[str, Any]
-    if native.ome and unchanged:
-        xml = ome.for_output(native.ome, header.dtype, pages, notes)
+    xml = native.ome if unchanged else None
+    if not xml and path.stem.lower().endswith(".ome"):
+        xml = ome.from_header(header, pages, samples)
+        notes = f"{native.ome or ''}\n{notes}".strip()
+    if xml:
+        xml = ome.for_output(xml, header.dtype, pages, notes)
         options = {"description": xml, "metadata": None, "bigtiff": large}
     elif native.imagej and header.dtype.itemsize == 4 and re.fullmatch("T?Z?C?YX", header.axes):
         settings = {**_settings(native.imagej), "Info": notes, "axes": header.axes}

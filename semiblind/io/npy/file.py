@@ -1,8 +1,4 @@
-"""NumPy's own files. Nothing is ever unpickled.
-
-The format has no metadata, so notes follow the pixels as a second array, which `numpy.load`
-passes over.
-"""
+"""Reading and creating npy files. Nothing is ever unpickled."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,6 +10,7 @@ from numpy.lib import format as npy
 
 from semiblind._errors import InputError
 from semiblind.io.base import Header, RawArray, Source, unnamed_axes
+from semiblind.io.npy.notes import attached_notes
 
 
 @contextmanager
@@ -25,7 +22,7 @@ def open_npy(path: Path) -> Iterator[Source]:
             raise InputError("it holds Python objects; save an array of numbers")
         pixels = RawArray(path, file.tell(), shape, dtype, "F" if fortran else "C")
         file.seek(pixels.offset + pixels.nbytes)
-        notes = _read_notes(file)
+        notes = _trailing_notes(file) or attached_notes(path)
     # No detector is this narrow: the last axis is colour, or the frames come last.
     narrow = len(shape) > 2 and 0 < shape[-1] <= 4 < min(shape[-3:-1])
     axes = unnamed_axes(len(shape) - 1) + "S" if narrow else unnamed_axes(len(shape))
@@ -33,10 +30,8 @@ def open_npy(path: Path) -> Iterator[Source]:
 
 
 def create_npy(path: Path, header: Header, history: str) -> RawArray:
-    """Write all but the pixels."""
+    """Write all but the pixels. The notes are attached once those are there."""
     offset = npy.open_memmap(path, "w+", header.dtype, header.shape).offset
-    with path.open("ab") as file:
-        np.save(file, np.bytes_(f"{header.notes}\n{history}".strip().encode()))
     return RawArray(path, offset, header.shape, header.dtype)
 
 
@@ -45,7 +40,8 @@ def _read_header(file: BinaryIO) -> tuple[tuple[int, ...], bool, np.dtype]:
     return (npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0)(file)
 
 
-def _read_notes(file: BinaryIO) -> str:
+def _trailing_notes(file: BinaryIO) -> str:
+    """The notes that release 0.1.0 stored as a second array."""
     try:
         shape, _, dtype = _read_header(file)
     except ValueError:

@@ -1,0 +1,5 @@
+"""DICOM files from X-ray detectors. Start at `reader`; `tags` says what is taken from a header."""
+
+from semiblind.io.dicom.reader import open_dicom
+
+__all__ = ["open_dicom"]

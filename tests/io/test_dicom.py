@@ -1,0 +1,96 @@
+import imagecodecs
+import numpy as np
+import pytest
+from pydicom import Dataset, encaps, uid
+
+from semiblind import InputError, SemiblindWarning
+from semiblind.io import read_image, write_image
+from semiblind.io.paths import find_images
+
+STORED = np.arange(2 * 6 * 8, dtype="u2").reshape(2, 6, 8) * 40
+
+
+def item(**tags):
+    dataset = Dataset()
+    dataset.update(tags)
+    return dataset
+
+
+def radiograph(path, stored=STORED, syntax=None, encode=None, **tags):
+    dataset = item(SOPClassUID=uid.DigitalXRayImageStorageForProcessing, Modality="DX")
+    dataset.set_pixel_data(stored, "MONOCHROME2", 16)
+    dataset.update(tags)
+    if encode:
+        dataset.PixelData = encaps.encapsulate([encode(frame.view("u2")) for frame in stored])
+    if syntax:
+        dataset.file_meta.TransferSyntaxUID = syntax
+    dataset.preamble = b"II*".ljust(128, b"\0")  # as files that are also TIFF have
+    dataset.save_as(path, enforce_file_format=True)
+    return path
+
+
+def test_values_are_rescaled_and_the_detectors_pixel_size_is_taken(tmp_path):
+    tags = {"RescaleSlope": 0.5, "RescaleIntercept": -3, "PixelPaddingValue": 80}
+    sizes = {"ImagerPixelSpacing": [0.2, 0.1], "PixelSpacing": [0.15, 0.075]}
+    image = read_image(radiograph(tmp_path / "a.dcm", **tags, **sizes))
+    np.testing.assert_array_equal(image.data, np.where(STORED == 80, np.nan, STORED / 2 - 3))
+    assert image._header.spacing == {"X": (100, "um"), "Y": (200, "um")}
+
+
+def test_each_frame_may_have_its_own_scale(tmp_path):
+    groups = [item(PixelValueTransformationSequence=[item(RescaleSlope=x)]) for x in (2, 3)]
+    image = read_image(radiograph(tmp_path / "a.dcm", PerFrameFunctionalGroupsSequence=groups))
+    np.testing.assert_array_equal(image.data, STORED * [[[2]], [[3]]])
+
+
+@pytest.mark.parametrize("stored", [STORED, STORED.astype("i2") - 900], ids=["unsigned", "signed"])
+@pytest.mark.parametrize(
+    ("syntax", "encode"),
+    [
+        (uid.DeflatedExplicitVRLittleEndian, None),
+        (uid.JPEGLosslessSV1, lambda frame: imagecodecs.ljpeg_encode(frame, bitspersample=16)),
+        (uid.JPEGLSLossless, imagecodecs.jpegls_encode),
+    ],
+)
+def test_lossless_compression_is_undone(tmp_path, stored, syntax, encode):
+    path = radiograph(tmp_path / "a.dcm", stored, syntax, encode)
+    np.testing.assert_array_equal(read_image(path).data, stored)
+
+
+@pytest.mark.parametrize(
+    ("tags", "reason"),
+    [
+        ({"PixelIntensityRelationship": "LOG"}, "logarithmic"),
+        ({"PresentationIntentType": "FOR PRESENTATION"}, "for display"),
+        ({"PixelIntensityRelationship": "LIN", "PixelIntensityRelationshipSign": -1}, "fall"),
+        ({"PhotometricInterpretation": "MONOCHROME1"}, "fall"),
+    ],
+)
+def test_values_that_are_not_linear_get_a_warning(tmp_path, tags, reason):
+    with pytest.warns(SemiblindWarning, match=reason):
+        read_image(radiograph(tmp_path / "a.dcm", **tags))
+
+
+def test_a_raw_mammogram_is_linear_although_it_is_shown_inverted(tmp_path):
+    tags = {"PixelIntensityRelationship": "LIN", "PhotometricInterpretation": "MONOCHROME1"}
+    image = read_image(radiograph(tmp_path / "a.dcm", **tags))
+    np.testing.assert_array_equal(image.data, STORED)
+
+
+@pytest.mark.parametrize("suffix", [".tif", ".fits", ".h5"])
+def test_nothing_about_the_patient_reaches_an_output(tmp_path, suffix):
+    private = {"PatientName": "Secret^A", "ImageComments": "Secret", "StudyDate": "19990203"}
+    image = read_image(radiograph(tmp_path / "a.dcm", KVP=81, **private))
+    write_image(output := tmp_path / f"out{suffix}", image.data, like=image)
+    assert b"KVP: 81" in (content := output.read_bytes())
+    assert b"Secret" not in content
+    assert b"19990203" not in content
+
+
+def test_files_without_a_suffix_are_found_and_short_ones_refused(tmp_path):
+    path = radiograph(tmp_path / "IM0001")
+    (tmp_path / "README").write_text("text")
+    assert find_images([tmp_path]) == [path]
+    path.write_bytes(path.read_bytes()[:-50])
+    with pytest.raises(InputError, match="IM0001"):
+        read_image(path)
