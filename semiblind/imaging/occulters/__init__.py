@@ -3,6 +3,8 @@
 Start at `search`.
 """
 
+from semiblind.imaging.occulters.edges import trace_edge
+from semiblind.imaging.occulters.lit import lit_pixels
 from semiblind.imaging.occulters.masks import (
     bounding_box,
     check_dark,
@@ -11,4 +13,12 @@ from semiblind.imaging.occulters.masks import (
 )
 from semiblind.imaging.occulters.search import find_occulters
 
-__all__ = ["bounding_box", "check_dark", "find_occulters", "held_out_half", "infer_boundary"]
+__all__ = [
+    "bounding_box",
+    "check_dark",
+    "find_occulters",
+    "held_out_half",
+    "infer_boundary",
+    "lit_pixels",
+    "trace_edge",
+]

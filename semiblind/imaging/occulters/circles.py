@@ -1,59 +1,63 @@
 """Finding circles that are darker inside than outside, from an arc of their edge."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy import ndimage
+import scipy
 
-Points = NDArray[np.floating[Any]]
+from semiblind.imaging.occulters.outline import Floats, Mask, fit_circle
 
 _EDGE = 0.15  # the least change of the logarithm per pixel
-_MAX_POINTS, _TRIALS, _ROUNDS = 3000, 600, 8
-_LEAST_RADIUS = 10  # pixels; a scene has many smaller arcs by chance
+_MAX_POINTS, _PAIRS, _TRIALS = 600, 6000, 100  # in each round
+_PATIENCE = 4  # rounds in a row that find nothing
 _LEAST_ARC = 0.3  # of the whole circle
 
 
-def find_circles(logarithm: Points) -> Iterator[tuple[float, float, float]]:
-    """The (y, x, radius) of each circle, by random sample consensus with a fixed seed."""
-    rng = np.random.default_rng(0)
-    points, normals = _edges(logarithm)
-    for _ in range(_ROUNDS):
-        if len(points) < 20:
-            return
+def find_circles(logarithm: Floats, taken: Mask, least_radius: float) -> Iterator[Floats]:
+    """The (y, x, radius) of each circle outside `taken`, by seeded random sample consensus."""
+    rng, failures = np.random.default_rng(0), 0
+    points, normals = _edges(logarithm, taken)
+    while len(points) >= 20 and failures < _PATIENCE:
+        failures += 1
+        circles = _propose(points, normals, rng)
+        circles = circles[(circles[:, 2] > least_radius) & (circles[:, 2] < max(logarithm.shape))]
+        if not len(circles := circles[:_TRIALS]):
+            continue
         sample = rng.permutation(len(points))[:_MAX_POINTS]
-        circles = _propose(points[sample], normals[sample], rng)
-        circles = circles[(circles[:, 2] > _LEAST_RADIUS) & (circles[:, 2] < max(logarithm.shape))]
-        if not len(circles):
-            return
         votes = _on_circle(points[sample], normals[sample], circles[:, None], slack=0.03).sum(1)
-        circle = circles[(votes / np.sqrt(circles[:, 2])).argmax()]
+        # Rounds take turns to favour long arcs and nearly whole circles.
+        circle = circles[(votes / circles[:, 2] ** (0.5 if failures % 2 else 1)).argmax()]
         for slack in (0.03, 0.02, 0.01, 0.0):
             on = _on_circle(points, normals, circle, slack=slack)
-            circle = _fit(points[on]) if on.sum() >= 3 else circle
-        sectors = np.arctan2(*(points[on] - circle[:2]).T) // (2 * np.pi / 36)
-        if on.sum() >= _LEAST_ARC * 2 * np.pi * circle[2] and len(set(sectors)) >= _LEAST_ARC * 36:
-            yield circle[0], circle[1], circle[2]
+            circle = fit_circle(points[on]) if on.sum() >= 3 else circle
+        sectors = np.arctan2(*(points[on] - circle[:2]).T) // (2 * np.pi / 18)
+        if on.sum() >= _LEAST_ARC * 2 * np.pi * circle[2] and len(set(sectors)) > _LEAST_ARC * 18:
+            failures = 0
+            yield circle
         points, normals = points[~on], normals[~on]
 
 
-def _edges(logarithm: Points) -> tuple[Points, Points]:
+def _edges(logarithm: Floats, taken: Mask) -> tuple[Floats, Floats]:
     """The pixels where the slope peaks, and the direction of the slope there."""
-    slopes = np.stack([ndimage.gaussian_filter(logarithm, 1, order) for order in ((1, 0), (0, 1))])
+    slopes = np.stack(
+        [scipy.ndimage.gaussian_filter(logarithm, 1, order) for order in ((1, 0), (0, 1))]
+    )
     size = np.hypot(*slopes)
-    steep = size > _EDGE
+    steep = (size > _EDGE) & ~taken
     points, normals = np.argwhere(steep), (slopes[:, steep] / size[steep]).T
     ahead, behind = (
-        ndimage.map_coordinates(size, (points + step * normals).T, order=1) for step in (1, -1)
+        scipy.ndimage.map_coordinates(size, (points + step * normals).T, order=1)
+        for step in (1, -1)
     )
     peak = size[steep] >= np.maximum(ahead, behind)
     return points[peak].astype(float), normals[peak]
 
 
-def _propose(points: Points, normals: Points, rng: np.random.Generator) -> Points:
+def _propose(points: Floats, normals: Floats, rng: np.random.Generator) -> Floats:
     """Two points p = centre + radius · normal fix a circle."""
-    first, second = rng.integers(len(points), size=(2, 100 * _TRIALS))
+    first, second = rng.integers(len(points), size=(2, _PAIRS))
+    # Points are in the order of their rows, so near indices give small circles a fair chance.
+    second[::2] = (first[::2] + second[::2] // 8) % len(points)
     chord, turn = points[first] - points[second], normals[first] - normals[second]
     radius = (chord * turn).sum(1) / (turn**2).sum(1).clip(1e-9)
     mismatch = np.hypot(*(chord - radius[:, None] * turn).T)
@@ -61,19 +65,11 @@ def _propose(points: Points, normals: Points, rng: np.random.Generator) -> Point
     centres = (
         points[first] + points[second] - radius[:, None] * (normals[first] + normals[second])
     ) / 2
-    return np.column_stack([centres, radius])[good][:_TRIALS]
+    return np.column_stack([centres, radius])[good]
 
 
-def _on_circle(
-    points: Points, normals: Points, circle: Points, *, slack: float
-) -> NDArray[np.bool_]:
+def _on_circle(points: Floats, normals: Floats, circle: Floats, *, slack: float) -> Mask:
     offset, radius = points - circle[..., :2], circle[..., 2]
     distance = np.hypot(offset[..., 0], offset[..., 1])
     aligned = (offset * normals).sum(-1) > 0.93 * distance
     return aligned & (np.abs(distance - radius) < 1 + slack * radius)
-
-
-def _fit(points: Points) -> Points:
-    """The least-squares circle, from |p|² = 2 p · centre + (radius² − |centre|²)."""
-    solution = np.linalg.lstsq(np.c_[2 * points, np.ones(len(points))], (points**2).sum(1))[0]
-    return np.r_[solution[:2], np.sqrt(abs(solution[2] + solution[:2] @ solution[:2]))]

@@ -4,8 +4,17 @@ Start at `readout`, which turns frames into an `Observed`.
 """
 
 from semiblind.imaging.sensor.observed import Observed
-from semiblind.imaging.sensor.pixels import dilate, inpaint, noise_level
+from semiblind.imaging.sensor.pixels import dilate, inpaint, median_of_nine, neighbours, noise_level
 from semiblind.imaging.sensor.readout import Sensor
 from semiblind.imaging.sensor.spikes import find_spikes
 
-__all__ = ["Observed", "Sensor", "dilate", "find_spikes", "inpaint", "noise_level"]
+__all__ = [
+    "Observed",
+    "Sensor",
+    "dilate",
+    "find_spikes",
+    "inpaint",
+    "median_of_nine",
+    "neighbours",
+    "noise_level",
+]

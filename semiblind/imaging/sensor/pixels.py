@@ -59,6 +59,14 @@ def median(values: Tensor) -> Tensor:
     return lower_half.amax(-1)
 
 
+def median_of_nine(frames: Tensor, reach: int = 1) -> Tensor:
+    """A median of three along each axis: near enough the median of nine, and far cheaper."""
+    for dim in (-1, -2):
+        before, after = neighbours(frames, dim, reach)
+        frames = frames.clamp(before.minimum(after), before.maximum(after))
+    return frames
+
+
 def dilate(mask: Tensor) -> Tensor:
     """Grow a mask by one pixel, diagonals included."""
     for dim in (-1, -2):

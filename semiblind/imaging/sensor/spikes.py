@@ -7,7 +7,7 @@ the few pixels that stand far above a neighbour, and only the patches around tho
 import torch
 from torch import Tensor
 
-from semiblind.imaging.sensor.pixels import median, neighbours
+from semiblind.imaging.sensor.pixels import median, median_of_nine, neighbours
 
 _HEIGHT = 5.0  # the least of a spike, in units of the local roughness, which is σ for plain noise
 _SPOT_HEIGHT = 20.0  # the same for a spot, whose lack of wings shows only well above the noise
@@ -32,11 +32,7 @@ def find_spikes(frames: Tensor) -> Tensor:
 
 def _roughness(planes: Tensor, across: Tensor, down: Tensor) -> Tensor:
     """The typical step between neighbours around each pixel, given the steps along both axes."""
-    roughness = down.add_(across).mul_(0.5)
-    # Medians of three along each axis are near enough the median of a square, and far cheaper.
-    for reach, dim in ((1, -1), (1, -2), (3, -1), (3, -2)):
-        before, after = neighbours(roughness, dim, reach)
-        roughness = roughness.clamp(before.minimum(after), before.maximum(after))
+    roughness = median_of_nine(median_of_nine(down.add_(across).mul_(0.5)), 3)
     # Where most counts are equal the roughness is zero, but one more count is still no spike.
     quantum = across.masked_fill_(across == 0, torch.inf).amin((-2, -1), keepdim=True)
     return roughness.clamp_(min=quantum.maximum(1e-5 * planes.abs().mean((-2, -1), keepdim=True)))
