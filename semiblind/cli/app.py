@@ -1,6 +1,8 @@
 """The table of commands, and what becomes of their errors."""
 
 import argparse
+import atexit
+import gc
 import signal
 import sys
 import threading
@@ -33,13 +35,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         little memory, and 128 plus the signal's number if interrupted.
     """
     with any_code_page():
-        return _run(list(sys.argv[1:] if argv is None else argv))
+        return _run(list(sys.argv[1:] if argv is None else argv), own_process=argv is None)
 
 
-def _run(argv: list[str]) -> int:
+def _run(argv: list[str], *, own_process: bool) -> int:
     try:
         with _interrupt_on_sigterm(), plain_warnings():
             args = _parse(argv)
+            if own_process:
+                _load_torch()
             return args.run(args)
     except (ValueError, OSError) as error:
         print_error(str(error))
@@ -55,6 +59,21 @@ def _run(argv: list[str]) -> int:
     except KeyboardInterrupt as interrupt:
         print_error("interrupted")
         return 128 + (signal.SIGTERM if isinstance(interrupt, _Terminated) else signal.SIGINT)
+
+
+def _load_torch() -> None:
+    """Import torch, which every command needs, out of the garbage collector's sight.
+
+    Its objects live to the end. Searching them for garbage again and again, and once more at the
+    exit, would take a quarter of a short command's time.
+    """
+    gc.disable()
+    try:
+        import_module("torch")
+        gc.freeze()
+    finally:
+        gc.enable()
+    atexit.register(gc.freeze)
 
 
 class _Parser(argparse.ArgumentParser):

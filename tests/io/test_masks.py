@@ -144,6 +144,8 @@ def test_ds9_sky_coordinates(tmp_path, image):
         ("image\npoint(3,3)", "no shape with an area"),
         ("image\ncircle(13,15,7)\ncirle(1,1,3)", "cirle"),
         ("image\ncircle(13,15,7)\npanda(9,9,0,360,4,2,4,1)", "panda"),
+        ("image\ncircle(13,15,7,5)", "line 2 cannot have 4 numbers"),
+        ("image\ncircle(13,15,7) & !box(13,15,5,3,0)", "one shape a line"),
         ("image\ncircle(13,15)", "Cannot use the regions"),
     ],
 )

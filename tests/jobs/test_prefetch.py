@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from semiblind.jobs.prefetch import prefetch, upload
+from semiblind.jobs.prefetch import _transfer_stream, prefetch, upload
 
 
 def test_the_next_item_and_no_more_is_made_while_this_one_is_in_use():
@@ -35,3 +35,10 @@ def test_an_upload_from_the_reader_thread_arrives_whole(rng):
     batches = rng.integers(0, 2**16, (4, 2, 256, 256), np.uint16)
     uploads = prefetch(upload(batch, torch.float32, torch.device("cuda")) for batch in batches)
     np.testing.assert_array_equal(torch.stack(list(uploads)).cpu(), batches)
+
+
+def test_all_uploads_to_a_device_share_one_stream(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "Stream", lambda device: object())
+    streams = [_transfer_stream(torch.device("cuda", number)) for number in (7, 7, 8)]
+    _transfer_stream.cache_clear()
+    assert streams[0] is streams[1] is not streams[2]

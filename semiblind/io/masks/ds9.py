@@ -1,6 +1,7 @@
 """DS9 region files as masks."""
 
 import re
+import sys
 import warnings
 from pathlib import Path
 from typing import Any
@@ -28,6 +29,15 @@ _SYSTEM = re.compile(
 _HARMLESS = re.compile(
     r'"(vector|ruler|compass|projection|segment)"|Found duplicate|(?!.*include).*be ignored$'
 )
+# How many numbers each shape may have. Further rings and corners add to them.
+_COUNTS = {
+    "circle": range(3, 4),
+    "annulus": range(4, sys.maxsize),
+    "box": range(5, sys.maxsize, 2),
+    "ellipse": range(5, sys.maxsize, 2),
+    "polygon": range(6, sys.maxsize, 2),
+}
+_SHAPE = re.compile(rf"\s*[+-]?({'|'.join(_COUNTS)})\b\s*\(?([^)]*)\)?(.*)", re.IGNORECASE)
 _IDENTITY = {"LTV1": 0, "LTV2": 0, "LTM1_1": 1, "LTM2_2": 1}  # from physical to image pixels
 
 
@@ -36,6 +46,7 @@ def read_ds9(path: Path, shape: tuple[int, ...], header: Header) -> NDArray[np.b
     cards = header.native.cards if isinstance(header.native, FitsMetadata) else {}
     text = read_text(path, limit=MAX_REGION_BYTES, what="region file")
     try:
+        _check_shapes(text)
         regions = _parse(_in_image_pixels(text, cards))
         if any(isinstance(region, SkyRegion) for region in regions):
             wcs = _sky_coordinates(cards)
@@ -52,6 +63,22 @@ def read_ds9(path: Path, shape: tuple[int, ...], header: Header) -> NDArray[np.b
         target |= draw(region, shape)
     mask = included & ~excluded
     return mask[::-1].copy() if header.top_down else mask  # DS9 counts y from the bottom
+
+
+def _check_shapes(text: str) -> None:
+    """Refuse spare numbers and a second shape on a line, which `regions` would pass over."""
+    for number, line in enumerate(text.splitlines(), 1):
+        for command in re.sub(r"\{.*?\}", "", line).split(";"):
+            if not (match := _SHAPE.match(re.split(r"#|\|\|", command)[0])):
+                continue
+            name, count = match[1].lower(), len(match[2].replace(",", " ").split())
+            if count not in _COUNTS[name]:
+                raise InputError(
+                    f"the {name} on line {number} cannot have {count} numbers; the simplest has "
+                    f"{_COUNTS[name][0]}, written with decimal points"
+                )
+            if match[3].strip():
+                raise InputError(f"line {number} goes on after its {name}; give one shape a line")
 
 
 def _in_image_pixels(text: str, cards: Any) -> str:
