@@ -202,3 +202,11 @@ def test_a_curve_in_each_row_is_refused_by_name(read, rng, curves, extra):
     rows = {"times": np.r_[[time], rows], "numbers": np.c_[range(curves), rows]}.get(extra, rows)
     with pytest.raises(InputError, match="a curve in each row"):
         read("\n".join(",".join(map(str, row)) for row in rows))
+
+
+@pytest.mark.parametrize("mark", [" ", "\u00a0", "\u202f", "'"])
+def test_grouped_thousands_are_read_or_refused_but_never_taken_for_headings(read, mark):
+    text = "t;a;b\n0;3_022;2_900\n1;1_210;1_100\n2;955;900\n3;400;380\n".replace("_", mark)
+    assert read(text).counts.tolist() == [[3022, 1210, 955, 400], [2900, 1100, 900, 380]]
+    with pytest.raises(InputError, match="line 3 has"):
+        read(text.replace(";", ",").replace(mark, "x"))

@@ -21,6 +21,8 @@ _LINE = re.compile(rf'((?:"[^"\n]{{0,200}}"|{_WRAPPED}|[^"\n]+|")*)(?:\n|$)')
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--"}
 _NUMBER = re.compile(r"[-+−]?(\d[\d.,]*|[.,]\d+)([eE][-+−]?\d+)?")
 _MAYBE_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2}(,\d{3})+")
+_GROUP_MARK = re.compile(r"[ \u00a0\u2009\u202f'’]")
+_GROUPED = re.compile(rf"[-+−]?[1-9]\d{{0,2}}({_GROUP_MARK.pattern}\d{{3}})+([.,]\d+)?")
 _POINTED_THOUSANDS = re.compile(r"[1-9]\d{0,2}\.\d{3}")
 
 
@@ -75,6 +77,7 @@ def find_block(text: str) -> Block:
     rows = _data_rows(lines)
     _check_widths(rows)
     _check_points(rows)
+    _check_first_row(lines, rows)
     return Block(
         _values(rows),
         [row.number for row in rows],
@@ -99,7 +102,11 @@ def _split(line: str, delimiter: str) -> list[str]:
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     except csv.Error:  # one cell of great length, as under a wrong delimiter
         cells = [line]
-    return [cell.strip() for cell in cells]
+    cells = [cell.strip() for cell in cells]
+    # Between commas, "0,5 300" may as well be two cells with a decimal comma.
+    if delimiter not in ", " and _GROUP_MARK.search(line):
+        return [_GROUP_MARK.sub("", cell) if _GROUPED.fullmatch(cell) else cell for cell in cells]
+    return cells
 
 
 def _score(sample: list[str], delimiter: str) -> float:
@@ -140,6 +147,18 @@ def _data_rows(lines: list[Line]) -> list[Line]:
             f"correct it, or keep one table in the file"
         )
     return rows
+
+
+def _check_first_row(lines: list[Line], rows: list[Line]) -> None:
+    """Refuse rows at the top that would pass for headings, as most of their cells are faulty."""
+    above = [line for line in lines if line.number < rows[0].number][-1:]
+    if not above or len(above[0].cells) != len(rows[0].cells) or not _is_number(above[0].cells[0]):
+        return
+    # A heading may begin with a number too, but not with the time before the first.
+    before, first, second = (_value(line.cells[0], line) for line in (*above, *rows[:2]))
+    if abs(before - 2 * first + second) < (second - first) / 2:
+        for cell in above[0].cells:
+            _value(cell, above[0])
 
 
 def _check_widths(rows: list[Line]) -> None:
