@@ -69,6 +69,8 @@ def later_text(pages: Iterable[TiffPage | TiffFrame]) -> Iterator[str]:
     """A line for each text of a later page that the first lacks, such as an angle or a time."""
     first = None
     for number, page in enumerate(pages, 1):
+        if page.is_virtual:  # as in ScanImage's large files, where a page has pixels but no tags
+            continue
         tags = page.aspage().tags
         texts = [(x.name, x.value) for x in tags if x.dtype == DATATYPE.ASCII]
         first = texts if first is None else first
