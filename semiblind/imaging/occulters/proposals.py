@@ -19,15 +19,17 @@ _LEAST_AREA = 60  # pixels of the frame
 _LEAST_BINNED_AREA = 16
 _LEAST_RADIUS = 10  # pixels of the frame; a scene has many smaller arcs by chance
 _MOST_RAYS = 160
+_TWIN_JUMP = 0.15  # the least mean change of the logarithm across a twin's edge
 
 
 class Proposal(NamedTuple):
     """Points round a dark shape, in the frame's pixels, and the outward direction at each.
 
-    A "strip" stretches from one side of the frame to another, as both a bar and the sky may.
+    A "strip" stretches from one side of the frame to another, as both a bar and the sky may. A
+    "twin" is a disk of the same size as several that were found already.
     """
 
-    kind: Literal["blob", "strip", "arc"]
+    kind: Literal["blob", "strip", "arc", "twin"]
     points: Floats
     normals: Floats
 
@@ -42,10 +44,28 @@ def propose(image: Floats, binning: int, claimed: Mask) -> Iterator[Proposal]:
                 yield proposal._replace(points=(proposal.points + 0.5) * binning - 0.5)
     taken = scipy.ndimage.maximum_filter(claimed, 7)
     for circle in find_circles(np.log(image), taken, max(_LEAST_RADIUS / binning, 5)):
-        normals = directions(_MOST_RAYS)
-        points = circle[:2] + circle[2] * normals
-        seen = _within(points, image.shape)
-        yield Proposal("arc", (points[seen] + 0.5) * binning - 0.5, normals[seen])
+        yield _on_circle("arc", circle, image.shape, binning)
+
+
+def propose_twins(image: Floats, binning: int, claimed: Mask, radius: float) -> Iterator[Proposal]:
+    """Where a disk of this radius, in the frame's pixels, would be darker than its surroundings."""
+    radius /= binning
+    reach = int(radius) + 3
+    beyond = np.hypot(*np.ogrid[-reach : reach + 1, -reach : reach + 1]) - radius
+    outer, inner = np.abs(beyond - 1.5) < 1, np.abs(beyond + 1.5) < 1
+    jump = scipy.ndimage.correlate(np.log(image), outer / outer.sum() - inner / inner.sum())
+    peaks = (jump == scipy.ndimage.maximum_filter(jump, reach)) & (jump > _TWIN_JUMP) & ~claimed
+    for centre in np.argwhere(peaks):
+        yield _on_circle("twin", np.r_[centre, radius], image.shape, binning)
+
+
+def _on_circle(
+    kind: Literal["arc", "twin"], circle: Floats, shape: tuple[int, ...], binning: int
+) -> Proposal:
+    normals = directions(_MOST_RAYS)
+    points = circle[:2] + circle[2] * normals
+    seen = _within(points, shape)
+    return Proposal(kind, (points[seen] + 0.5) * binning - 0.5, normals[seen])
 
 
 def _regions(below: Mask, claimed: Mask, least_area: float) -> Iterator[tuple[Mask, Floats]]:

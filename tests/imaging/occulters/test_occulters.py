@@ -103,6 +103,15 @@ def test_stops_that_the_frame_cuts_bring_no_lit_pixel(seed):
     assert ndimage.label(mask)[1] >= 12
 
 
+def test_stops_behind_a_thick_sample_are_found_by_their_size_but_a_gray_screw_is_not(rng):
+    stops = np.hypot(X % 50 - 25, Y % 60 - 30) < 13
+    light = np.where(X < 50, 300, 1000) * np.where(np.hypot(X - 100, Y - 60) < 9, 0.5, 1)
+    frame = rng.poisson(ndimage.gaussian_filter(light * ~stops, 1) + np.where(X < 50, 500, 100))
+    mask = find_occulters(torch.tensor(frame).float()[None])[0].numpy()
+    assert ndimage.label(mask)[1] == 6
+    assert not (mask & ~stops).any()
+
+
 def test_a_pinhole_in_a_plate_stays_out_of_the_mask():
     plate = (abs(X - 75) < 50) & (abs(Y - 60) < 45) & (np.hypot(X - 60, Y - 60) > 3)
     mask = search(FIELD * ~plate)
@@ -132,6 +141,7 @@ def test_a_stop_too_small_for_the_binned_frame_is_found_on_a_finer_one(rng):
         ("solar/aia1600_venus_full.fits", 1),
         ("neutron/neutron_edge20mm_0000.tif", 1),
         ("neutron/wedge/bbob.tif", 15),
+        ("neutron/wedge/bbh2o.tif", 15),
         ("xray/panel_edge_1x1.tif", 1),
         ("xray/panel_edge_2x2.tif", 1),
         ("neutron/wedge/h2o.tif", 0),
