@@ -11,7 +11,7 @@ from torch import Tensor
 from semiblind.imaging.estimation.joint_fit import Solution
 from semiblind.imaging.estimation.parameters import Parameters
 from semiblind.imaging.estimation.residuals import dispersion, patchiness
-from semiblind.imaging.psf import PSF, Curve, PowerLawPSF, enclosed_energy, natural_support
+from semiblind.imaging.psf import PSF, Curve, PowerLawPSF, natural_support
 from semiblind.imaging.sensor import noise_level
 from semiblind.optim.uncertainty import covariance
 
@@ -144,7 +144,7 @@ def radius_warnings(psf: PSF, profile: Curve, dark: Tensor) -> Iterator[str]:
 
 
 def _light_beyond(psf: PSF, radius: float) -> float:
-    return 1 - enclosed_energy(psf(), None, [radius]).value[0]
+    return 1 - psf.enclosed_energy([radius]).value[0]
 
 
 def _longest_distance(dark: Tensor) -> float:

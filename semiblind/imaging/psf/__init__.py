@@ -15,24 +15,33 @@ from semiblind.imaging.psf.boundary import BOUNDARIES, Boundary, natural_support
 from semiblind.imaging.psf.custom import CustomPSF
 from semiblind.imaging.psf.kernels import as_kernel, as_psf
 from semiblind.imaging.psf.loading import load_psf
-from semiblind.imaging.psf.power_law import PowerLawPSF
-from semiblind.imaging.psf.profile import Curve, enclosed_energy
+from semiblind.imaging.psf.power_law import PowerLawPSF, wings_of
+from semiblind.imaging.psf.profile import Curve
+from semiblind.imaging.psf.variation import TERMS, Detector, position_terms, strength
+from semiblind.imaging.psf.wings import ANGULAR_SHAPE, Wings, coverage
 
 __all__ = [
+    "ANGULAR_SHAPE",
     "BOUNDARIES",
     "PSF",
+    "TERMS",
     "Boundary",
     "Curve",
     "CustomPSF",
+    "Detector",
     "KernelFunction",
     "PowerLawPSF",
     "TabulatedPSF",
+    "Wings",
     "as_kernel",
     "as_psf",
-    "enclosed_energy",
+    "coverage",
     "flatten",
     "load_psf",
     "natural_support",
+    "position_terms",
+    "strength",
     "unflatten",
+    "wings_of",
     "with_support",
 ]

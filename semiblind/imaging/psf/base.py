@@ -4,7 +4,9 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from semiblind._arrays import as_number
@@ -13,9 +15,16 @@ from semiblind._files import PathLike
 from semiblind._limits import check_pixels
 from semiblind._pickles import stable_name
 from semiblind.imaging.psf.boundary import BOUNDARIES, Boundary
-from semiblind.imaging.psf.profile import Curve, enclosed_energy, radial_profile
+from semiblind.imaging.psf.profile import (
+    Curve,
+    RingLight,
+    enclosed_energy,
+    radial_profile,
+    sum_pixels,
+)
 from semiblind.imaging.psf.rescale import rescale
 from semiblind.imaging.psf.saving import write_document
+from semiblind.imaging.psf.variation import Detector
 from semiblind.optim.autograd import jacobian_products
 
 if TYPE_CHECKING:
@@ -38,7 +47,13 @@ class PSF(nn.Module):
         covariance: That of the parameters, flattened in the order of `parameter_values()`, if it
             was fitted.
         bounds: The default (lower, upper) limits of each parameter in a fit.
+        core_fwhm: The (value, standard error) of the optical core's width in pixels, if it was
+            measured. That core is no part of the kernel: only `sharpen` removes it.
     """
+
+    core_fwhm: tuple[float, float] | None = None
+    detector: Detector | None = None  # where wings that vary over the field were fitted
+    preparation: Mapping[str, Any] | None = None  # what the fit took from the frames beforehand
 
     def __init__(
         self,
@@ -95,11 +110,11 @@ class PSF(nn.Module):
 
     def profile(self) -> Curve:
         """The mean of the kernel over rings about its centre, with its standard error."""
-        return radial_profile(*self._with_errors())
+        return radial_profile(self._ring_light, self.support)
 
     def enclosed_energy(self, radii: Any = None) -> Curve:
         """The share of the light within each radius, in pixels, with its standard error."""
-        return enclosed_energy(*self._with_errors(), radii)
+        return enclosed_energy(self._ring_light, self.support, radii)
 
     def rescaled(self, factor: float) -> "PSF":
         """The PSF on pixels that are `factor` times smaller: 2 undoes a binning of 2 × 2."""
@@ -110,16 +125,18 @@ class PSF(nn.Module):
 
     def save(self, path: PathLike) -> None:
         """Write the PSF as JSON, for `load_psf`."""
-        model, kernel = self._stored_as()
         write_document(
             path,
-            model=model,
             support=self.support,
             boundary=self.boundary,
             pixel_size=self.pixel_size,
             parameters=self.parameter_values(),
             covariance=self.covariance,
-            kernel=kernel,
+            core_fwhm=self.core_fwhm
+            and dict(zip(("value", "stderr"), self.core_fwhm, strict=True)),
+            detector=self.detector and self.detector._asdict(),
+            preparation=self.preparation and dict(self.preparation),
+            **self._stored_as(),
         )
 
     def plot(self) -> "Figure":
@@ -136,9 +153,9 @@ class PSF(nn.Module):
         """Whether the kernel is known to be its own mirror image along each axis."""
         return False
 
-    def _stored_as(self) -> tuple[str, Tensor | None]:
+    def _stored_as(self) -> dict[str, Any]:
         """The model's name in psf.json, and the kernel to store in place of a user's code."""
-        return "tabulated", self()
+        return {"model": "tabulated", "kernel": self()}
 
     def _samples(self, values: Values) -> Tensor:
         """As few numbers as define the kernel at these values. Autograd differentiates this."""
@@ -149,17 +166,22 @@ class PSF(nn.Module):
         return samples
 
     @torch.no_grad()
-    def _with_errors(self) -> tuple[Tensor, Any]:
-        """The kernel, and its change along each independent error of one standard deviation."""
-        values = self.parameter_values()
+    def _ring_light(self, edges: NDArray[np.float64]) -> RingLight:
+        """The light between these radii, with its errors."""
         if self.covariance is None or not list(self.parameters()):
-            return self(), None
+            return sum_pixels(self(), None, edges)
+        function, point = KernelFunction(self), flatten(self.parameter_values())
+        count = max(_TANGENT_PIXELS // math.prod(self.support), 1)
+        groups = self._independent_errors().to(point).split(count)
+        changes = (function.expand(t) for group in groups for t in function.tangents(point, group))
+        return sum_pixels(self(), changes, edges)
+
+    def _independent_errors(self) -> Tensor:
+        """Rows of changes in the parameters, each an independent error of one standard deviation."""
+        assert self.covariance is not None
         scale = self.covariance.diagonal().sqrt().clamp(1e-100, 1e100)[:, None]
         variances, axes = torch.linalg.eigh((self.covariance / scale / scale.T).clamp(-1, 1))
-        errors = (scale * axes * variances.clamp(min=0).sqrt()).T.to(flatten(values))
-        groups = errors.split(max(_TANGENT_PIXELS // math.prod(self.support), 1))
-        function, point = KernelFunction(self), flatten(values)
-        return self(), (function.expand(t) for g in groups for t in function.tangents(point, g))
+        return (scale * axes * variances.clamp(min=0).sqrt()).T
 
 
 @stable_name

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from semiblind._arrays import as_tensor
+from semiblind._arrays import as_number, as_tensor
 from semiblind._errors import InputError, check_choice
 from semiblind._files import PathLike, read_text
 from semiblind._limits import MAX_PSF_BYTES
@@ -16,9 +16,16 @@ from semiblind.imaging.psf.base import PSF, TabulatedPSF, as_shape
 from semiblind.imaging.psf.kernels import as_kernel
 from semiblind.imaging.psf.power_law import PowerLawPSF
 from semiblind.imaging.psf.saving import FORMAT, VERSION
+from semiblind.imaging.psf.variation import Detector
 
 _KEYS = {"format", "format_version", "model", "support", "boundary", "pixel_size"}
 _KEYS |= {"parameters", "covariance", "kernel"}
+_KEYS |= {
+    "flat_radius",
+    "core_fwhm",
+    "detector",
+    "preparation",
+}  # version 2 adds these, all optional
 
 
 def load_psf(path: PathLike) -> PSF:
@@ -52,10 +59,10 @@ def _from_document(document: Any) -> PSF:
     document = _lower_keys(document) if isinstance(document, dict) else {}
     if _word(document.get("format")) != FORMAT:
         raise InputError("it is not a PSF; give the psf.json that `semiblind estimate` writes.")
-    if (version := document["format_version"]) != VERSION:
+    if (version := document["format_version"]) not in range(1, VERSION + 1):
         is_newer = isinstance(version, int) and version > VERSION
         raise InputError(
-            f"its format version is {version!r}, and this release reads version {VERSION}; "
+            f"its format version is {version!r}, and this release reads 1 to {VERSION}; "
             f"{'upgrade semiblind' if is_newer else 'write that as a plain number'}."
         )
     _check_keys(document, _KEYS)
@@ -66,6 +73,7 @@ def _from_document(document: Any) -> PSF:
         "pixel_size": (size["value"], size["unit"]) if size else None,
     }
     psf = _power_law(document, common) if model == "power_law" else _tabulated(document, common)
+    _read_measurements(document, psf)
     if document.get("covariance") is not None:
         psf.covariance = as_tensor(document["covariance"], "covariance", torch.float64, "cpu")
         count = sum(value.numel() for value in psf.parameter_values().values())
@@ -77,12 +85,28 @@ def _from_document(document: Any) -> PSF:
     return psf
 
 
+def _read_measurements(document: dict[str, Any], psf: PSF) -> None:
+    """What the fit recorded beside the kernel."""
+    if document.get("core_fwhm") is not None:
+        core = _table(document, "core_fwhm")
+        width = as_number(core["value"], "core_fwhm", minimum=0, strict=True)
+        psf.core_fwhm = width, as_number(core["stderr"], "core_fwhm's stderr", minimum=0)
+    if document.get("detector") is not None:
+        detector, reference = _table(document, "detector"), None
+        if detector.get("reference") is not None:
+            row, column = (as_number(n, "the detector's reference") for n in detector["reference"])
+            reference = row, column
+        psf.detector = Detector(as_shape(detector["shape"], "the detector's shape"), reference)
+    if document.get("preparation") is not None:
+        psf.preparation = _table(document, "preparation")
+
+
 def _power_law(document: dict[str, Any], common: dict[str, Any]) -> PSF:
     given = _table(document, "parameters")
-    _check_keys(given, {"alpha", "beta", "ellipticity", "core_width"})
+    _check_keys(given, {"alpha", "beta", "ellipticity", "core_width", "angular", "varying"})
     for name, value in given.items():
-        numbers = value if isinstance(value, list) else [value]
-        unset = value is None and name in ("ellipticity", "core_width")
+        numbers = np.array(value, object).flat
+        unset = value is None and name not in ("alpha", "beta")
         if not unset and any(type(number) not in (int, float) for number in numbers):
             raise InputError(f"{name} is {json.dumps(value)}; write plain numbers, such as 0.7.")
     return PowerLawPSF(
@@ -90,6 +114,7 @@ def _power_law(document: dict[str, Any], common: dict[str, Any]) -> PSF:
         alpha=given.pop("alpha"),
         beta=given.pop("beta"),
         known_kernel=document.get("kernel") and _decode(_table(document, "kernel")),
+        flat_radius=document.get("flat_radius"),
         **given,
         **common,
     )

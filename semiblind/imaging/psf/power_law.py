@@ -4,17 +4,23 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from semiblind._arrays import as_tensor
+from semiblind._arrays import as_number, as_tensor
 from semiblind._errors import InputError
 from semiblind._pickles import stable_name
-from semiblind.imaging.psf.base import PSF, Values, offsets, resize
+from semiblind.imaging.psf.base import PSF, Values, flatten, offsets, resize, unflatten
 from semiblind.imaging.psf.boundary import Boundary
 from semiblind.imaging.psf.kernels import as_kernel
+from semiblind.imaging.psf.profile import RingLight
+from semiblind.imaging.psf.variation import TERMS
+from semiblind.imaging.psf.wings import Wings
 
 SEGMENTS = 12
+_FEW_PIXELS = 128**2  # in a support that is summed pixel by pixel
 
 
 @stable_name
@@ -22,7 +28,7 @@ class PowerLawPSF(PSF):
     """h = α δ + (1 − α) p, where the wings p are continuous, zero at the centre and sum to 1.
 
     p falls as r^(−βᵢ) on the i-th of `len(beta)` intervals, whose breakpoints are spaced
-    logarithmically from 1 to half the support's diagonal. The parameters are float64.
+    logarithmically from `flat_radius` to half the support's diagonal. The parameters are float64.
 
     Args:
         shape: The support: the frame's shape for a periodic boundary, and twice that otherwise.
@@ -33,6 +39,12 @@ class PowerLawPSF(PSF):
             (1 − e) / (1 + e) and the long axis at θ from x towards y. (0, 0) is a start for a fit.
         core_width: Convolves h with a Gaussian of this standard deviation, in pixels.
         known_kernel: Convolves h with this fixed kernel, such as a diffraction pattern.
+        flat_radius: Within this radius, in pixels, p is flat. None is 1, but lets `estimate_psf`
+            set it to the radius within which its data say nothing.
+        angular: The logarithm of a factor on p, for some radii (rows) and directions (columns).
+            `estimate_psf(angular=True)` adds it.
+        varying: How the wings' strength changes over the field, as docs/models.md defines it.
+            `estimate_psf(varying=True)` adds it.
         boundary: The boundary that `deconvolve` should default to.
         pixel_size: The (value, unit) of a pixel.
 
@@ -43,9 +55,14 @@ class PowerLawPSF(PSF):
         (0.7, 1.0)
     """
 
+    alpha: nn.Parameter
+    beta: nn.Parameter
     ellipticity: nn.Parameter | None
     core_width: nn.Parameter | None
+    angular: nn.Parameter | None
+    varying: nn.Parameter | None
     known_kernel: Tensor | None
+    flat_radius: float | None = None
 
     def __init__(
         self,
@@ -56,6 +73,9 @@ class PowerLawPSF(PSF):
         ellipticity: Any = None,
         core_width: Any = None,
         known_kernel: Any = None,
+        flat_radius: float | None = None,
+        angular: Any = None,
+        varying: Any = None,
         boundary: Boundary | None = None,
         pixel_size: tuple[float, str] | None = None,
     ) -> None:
@@ -63,9 +83,12 @@ class PowerLawPSF(PSF):
         if shape is not None and (len(self.support) != 2 or math.hypot(*self.support) <= 2):
             raise InputError(f"shape is {self.support}; a power law needs two axes, 2 × 2 or more.")
         given = {"alpha": alpha, "beta": beta, "ellipticity": ellipticity, "core_width": core_width}
-        self.alpha, self.beta, self.ellipticity, self.core_width = (
-            _parameter(name, value) for name, value in given.items()
-        )
+        for name, value in (given | {"angular": angular, "varying": varying}).items():
+            setattr(self, name, _parameter(name, value))
+        if flat_radius is not None:
+            self.flat_radius = as_number(flat_radius, "flat_radius", minimum=1)
+            if shape is not None and self.flat_radius >= math.hypot(*self.support) / 2:
+                raise InputError(f"flat_radius is {flat_radius}, beyond a support of {shape}.")
         known = None if known_kernel is None else as_kernel(known_kernel, "known_kernel", (2,))
         self.register_buffer("known_kernel", None if known is None else known.to(self.alpha))
         self.bounds = {
@@ -75,35 +98,80 @@ class PowerLawPSF(PSF):
             "core_width": (0.2, 1.5),
         }
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        for name in ("angular", "varying"):  # the first release's pickles lack them
+            if not hasattr(self, name):
+                setattr(self, name, None)
+
     @property
     def breakpoints(self) -> Tensor:
         """The radii, in pixels, between which each exponent holds."""
-        return (self._log_width * torch.arange(len(self.beta) + 1, dtype=torch.float64)).exp()
+        return wings_of(self).breakpoints
 
     def extra_repr(self) -> str:
         def brief(value: Tensor) -> str:
+            if value.ndim > 1:
+                return f"<{' × '.join(map(str, value.shape))}>"
             numbers = ", ".join(f"{number:.4g}" for number in value.reshape(-1).tolist())
             return f"[{numbers}]" if value.ndim else numbers
 
         values = (f"{name}={brief(value)}" for name, value in self.named_parameters())
-        return ", ".join([super().extra_repr(), *values])
+        flat = [f"flat_radius={self.flat_radius:g}"] if self.flat_radius else []
+        return ", ".join([super().extra_repr(), *flat, *values])
 
-    @property
-    def _log_width(self) -> float:
-        return math.log(math.hypot(*self.support) / 2) / len(self.beta)
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if (self.flat_radius or 1) > 1:  # the exponents mean other radii without it
+            destination[f"{prefix}flat_radius"] = torch.tensor(
+                self.flat_radius, dtype=torch.float64
+            )
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
+        if f"{prefix}beta" in state_dict:
+            radius = state_dict.pop(f"{prefix}flat_radius", None)
+            self.flat_radius = None if radius is None else float(radius)
+        super()._load_from_state_dict(state_dict, prefix, *rest)
 
     @property
     def _is_round(self) -> bool:
         """Whether one quadrant defines the kernel, which makes its derivatives much cheaper."""
-        return self.ellipticity is None and self.core_width is None
+        return self.ellipticity is None and self.angular is None and self.core_width is None
 
     @property
     def _is_mirrored(self) -> bool:
-        return self.ellipticity is None and self.known_kernel is None
+        return self.ellipticity is None and self.angular is None and self.known_kernel is None
 
-    def _stored_as(self) -> tuple[str, Tensor | None]:
-        is_plain = type(self) is PowerLawPSF
-        return ("power_law", self.known_kernel) if is_plain else super()._stored_as()
+    def _stored_as(self) -> dict[str, Any]:
+        if type(self) is not PowerLawPSF:
+            return super()._stored_as()
+        return {"model": "power_law", "flat_radius": self.flat_radius, "kernel": self.known_kernel}
+
+    def _ring_light(self, edges: NDArray[np.float64]) -> RingLight:
+        is_bare = type(self) is PowerLawPSF and self.core_width is self.known_kernel is None
+        if not is_bare or (self.angular is None and math.prod(self.support) <= _FEW_PIXELS):
+            return super()._ring_light(edges)
+        values = {name: v.detach().cpu().double() for name, v in self.parameter_values().items()}
+        x, y, area = wings_of(self, values).nodes(tuple(edges.tolist()))
+        ring = torch.bucketize(x.hypot(y), torch.from_numpy(edges))
+
+        def per_ring(amounts: Tensor) -> Tensor:
+            return amounts.new_zeros(len(edges) + 1).index_add(0, ring, amounts * area)
+
+        def light(vector: Tensor) -> Tensor:
+            at = unflatten(vector, values)
+            wings = per_ring(wings_of(self, at)(x, y))
+            return (1 - at["alpha"]) * wings / wings.sum() + at["alpha"] * (
+                torch.arange(len(wings)) == 0
+            )
+
+        vector, slopes = flatten(values), None
+        if self.covariance is not None:
+            with torch.enable_grad():
+                slopes = torch.autograd.functional.jacobian(light, vector, vectorize=True)
+        sums = per_ring(torch.ones_like(x)), per_ring(x.hypot(y)), light(vector)
+        errors = None if slopes is None else (self._independent_errors() @ slopes.T).numpy()
+        return RingLight(sums[0].numpy(), sums[1].numpy(), sums[2].numpy(), errors)
 
     def _samples(self, values: Values) -> Tensor:
         alpha = values["alpha"]
@@ -114,8 +182,7 @@ class PowerLawPSF(PSF):
             x, y = x[:, : width // 2 + 1], y[: height // 2 + 1]
             copies = _copies(x, width) * _copies(y, height)
         centre = (x == 0) & (y == 0)
-        square = x**2 + y**2 if self.ellipticity is None else _sheared(x, y, values["ellipticity"])
-        wings = self._wings(square + centre, values["beta"]).masked_fill(centre, 0)
+        wings = wings_of(self, values)(x, y)
         samples = torch.where(centre, alpha, wings * ((1 - alpha) / (wings * copies).sum()))
         if self.core_width is not None:
             core = _gaussian(x, values["core_width"]) * _gaussian(y, values["core_width"])
@@ -133,21 +200,14 @@ class PowerLawPSF(PSF):
         known = resize(self.known_kernel, self.support)
         return _convolve(samples, (known / known.sum()).to(samples))
 
-    def _wings(self, square_radius: Tensor, beta: Tensor) -> Tensor:
-        """The wings, equal to 1 at r = 1. The end intervals go on, as an ellipse needs."""
-        position = square_radius.log() / (2 * self._log_width)
-        interval = position.detach().long().clamp(0, len(beta) - 1)
-        # On interval i the logarithm is −width (Σ_{j<i} β_j + β_i (position − i)).
-        count = torch.arange(len(beta), dtype=beta.dtype, device=beta.device)
-        before = torch.ones_like(count).outer(torch.ones_like(count)).tril(-1) - count.diag()
-        intercept = (-self._log_width * before * beta).sum(1)  # autocast would coarsen a matmul
-        index, shape = interval.reshape(-1), interval.shape
-        intercept, slope = (v.index_select(0, index).view(shape) for v in (intercept, beta))
-        return (intercept - slope * (self._log_width * position)).exp()
+
+def wings_of(psf: PowerLawPSF, values: Values | None = None) -> Wings:
+    """A PSF's wings, at its own values of the parameters or at others."""
+    return Wings(psf.support, psf.flat_radius or 1.0, values or psf.parameter_values())
 
 
 def _parameter(name: str, value: Any) -> Any:
-    if value is None and name in ("ellipticity", "core_width"):
+    if value is None and name not in ("alpha", "beta"):
         return None
     tensor = as_tensor(value, name, torch.float64, "cpu").detach().clone()
     if name == "beta" and tensor.ndim == 0:
@@ -160,6 +220,8 @@ def _parameter(name: str, value: Any) -> Any:
         ),
         "ellipticity": (tensor.shape == (2,) and tensor.norm() < 1, "(e₁, e₂) with e₁² + e₂² < 1"),
         "core_width": (tensor.ndim == 0 and tensor > 0, "a width above 0, in pixels"),
+        "angular": (tensor.ndim == 2 and tensor.numel(), "a row of directions for each radius"),
+        "varying": (tensor.shape == (TERMS,), "the coefficients of x, y, x², xy and y²"),
     }[name]
     if not (valid and tensor.isfinite().all()):
         raise InputError(f"{name} is {tensor.tolist()}; give {wanted}.")
@@ -169,15 +231,6 @@ def _parameter(name: str, value: Any) -> Any:
 def _copies(offset: Tensor, size: int) -> Tensor:
     """How many pixels of a whole axis lie at each of these distances from its centre."""
     return 1 + ((offset != 0) & (-2 * offset != size))
-
-
-def _sheared(x: Tensor, y: Tensor, ellipticity: Tensor) -> Tensor:
-    """The squared radius of the circle with the same area as the ellipse through each pixel."""
-    e1, e2 = ellipticity
-    square = e1**2 + e2**2
-    return ((1 + square - 2 * e1) * x**2 + (1 + square + 2 * e1) * y**2 - 4 * e2 * x * y) / (
-        1 - square
-    )
 
 
 def _gaussian(offset: Tensor, width: Tensor) -> Tensor:

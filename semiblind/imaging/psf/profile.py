@@ -1,8 +1,8 @@
 """Radial summaries of a kernel, with their error bands."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,6 +13,7 @@ from semiblind._arrays import as_tensor
 from semiblind._errors import InputError
 from semiblind._pickles import stable_name
 
+Floats = NDArray[np.float64]
 _RINGS = 80
 
 
@@ -26,55 +27,67 @@ class Curve:
     stderr: NDArray[np.float64] | None
 
 
-def radial_profile(kernel: Tensor, errors: Iterable[Tensor] | None) -> Curve:
+class RingLight(NamedTuple):
+    """Sums over the rings up to each of some radii, and over what lies beyond the last.
+
+    Attributes:
+        pixels: The number of pixels.
+        distance: The sum of their distances from the centre.
+        light: The sum of the kernel.
+        errors: A row of changes in `light` for each independent error of one standard deviation.
+    """
+
+    pixels: Floats
+    distance: Floats
+    light: Floats
+    errors: Floats | None
+
+
+RingSums = Callable[[Floats], RingLight]
+
+
+def radial_profile(ring_light: RingSums, support: Sequence[int]) -> Curve:
     """The mean over rings of logarithmic width, leaving out the centre."""
-    distance = _distances(kernel)
-    ring = np.searchsorted(np.r_[0, _default_radii(distance)], distance)
-    counts = np.bincount(ring)
-    used = 1 + np.flatnonzero(counts[1:])
+    rings = ring_light(np.r_[0, _default_radii(support)])
+    used = 1 + np.flatnonzero(rings.pixels[1:])
 
-    def mean(values: NDArray[np.float64]) -> NDArray[np.float64]:
-        return np.bincount(ring, values)[used] / counts[used]
+    def mean(sums: Floats) -> Floats:
+        return sums[..., used] / rings.pixels[used]
 
-    return _curve(mean(distance), mean, kernel, errors)
+    return _curve(mean(rings.distance), mean, rings)
 
 
-def enclosed_energy(kernel: Tensor, errors: Iterable[Tensor] | None, radii: Any) -> Curve:
+def enclosed_energy(ring_light: RingSums, support: Sequence[int], radii: Any) -> Curve:
     """The sum over the pixels whose centres are within each radius."""
-    distance = _distances(kernel)
     if radii is None:
-        radii = _default_radii(distance)
+        radii = _default_radii(support)
     radii = as_tensor(radii, "radii", torch.float64, "cpu").detach().numpy().reshape(-1)
     if not (radii >= 0).all():
         raise InputError(f"radii is {radii.tolist()}; give distances of zero or more, in pixels.")
     edges, order = np.unique(radii, return_inverse=True)
+    return _curve(radii, lambda sums: sums.cumsum(-1)[..., order], ring_light(edges))
+
+
+def sum_pixels(kernel: Tensor, errors: Iterable[Tensor] | None, edges: Floats) -> RingLight:
+    """The rings of a kernel, and of its changes along independent errors, pixel by pixel."""
+    axes = np.ix_(*(np.arange(n) - n // 2 for n in kernel.shape))
+    distance = np.sqrt(sum(axis**2 for axis in axes)).reshape(-1)
     ring = np.searchsorted(edges, distance)
 
-    def within(values: NDArray[np.float64]) -> NDArray[np.float64]:
-        return np.bincount(ring, values, len(edges)).cumsum()[order]
+    def sums(values: Any) -> Floats:
+        flat = torch.as_tensor(values).detach().cpu().double().numpy().reshape(-1)
+        return np.bincount(ring, flat, len(edges) + 1).astype(float)
 
-    return _curve(radii, within, kernel, errors)
+    changes = None if errors is None else np.array([sums(error) for error in errors])
+    return RingLight(sums(np.ones_like(distance)), sums(distance), sums(kernel), changes)
 
 
-def _curve(
-    radius: NDArray[np.float64],
-    summary: Callable[[NDArray[np.float64]], NDArray[np.float64]],
-    kernel: Tensor,
-    errors: Iterable[Tensor] | None,
-) -> Curve:
+def _curve(radius: Floats, summary: Callable[[Floats], Floats], rings: RingLight) -> Curve:
     """A summary is linear in the kernel, so independent errors add in squares."""
-
-    def summarise(values: Tensor) -> NDArray[np.float64]:
-        return summary(values.detach().cpu().double().numpy().reshape(-1))
-
-    stderr = None if errors is None else np.linalg.norm([summarise(e) for e in errors], axis=0)
-    return Curve(radius, summarise(kernel), stderr)
+    stderr = None if rings.errors is None else np.linalg.norm(summary(rings.errors), axis=0)
+    return Curve(radius, summary(rings.light), stderr)
 
 
-def _distances(kernel: Tensor) -> NDArray[np.float64]:
-    axes = np.ix_(*(np.arange(n) - n // 2 for n in kernel.shape))
-    return np.sqrt(sum(axis**2 for axis in axes)).reshape(-1)
-
-
-def _default_radii(distance: NDArray[np.float64]) -> NDArray[np.float64]:
-    return np.geomspace(1, max(distance.max(), 1), _RINGS)
+def _default_radii(support: Sequence[int]) -> Floats:
+    corner = np.sqrt(sum((size // 2) ** 2 for size in support))
+    return np.geomspace(1, max(corner, 1), _RINGS)

@@ -11,7 +11,7 @@ from semiblind._errors import InputError
 from semiblind._files import PathLike, atomic_path
 from semiblind._limits import MAX_PSF_BYTES
 
-FORMAT, VERSION = "semiblind-psf", 1
+FORMAT, VERSION = "semiblind-psf", 2
 
 
 def write_document(

@@ -58,7 +58,7 @@ def test_a_round_trip_loses_nothing(tmp_path, psf):
     ("change", "cause"),
     [
         ({"format": "other"}, "not a PSF"),
-        ({"format_version": 2}, "upgrade"),
+        ({"format_version": 3}, "upgrade"),
         ({"support": [10**6, 10**6]}, "limit"),
         ({"support": None}, "support is None"),
         ({"boundry": "zero"}, "'boundry'"),

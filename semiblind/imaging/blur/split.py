@@ -1,0 +1,168 @@
+"""Convolution with wide, smooth wings, at about the cost of a small kernel.
+
+A smooth step divides the wings at a radius R. The near part is convolved pixel by pixel, on a grid
+that is larger than the frame only by R. The far part is smooth on the scale of R, so it is
+
+    P (far ∗ Pᵀ z),
+
+where P interpolates from a grid of about a hundred cells a side to the pixels. Pᵀ keeps the light
+and its low moments wherever the scene has edges, so the error is that of interpolating the kernel:
+about 1e-4 of the stray light. P is a small matrix for each axis, which also holds the boundary, so
+the frame's size need have no small factors.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor, nn
+
+from semiblind.imaging.blur.grid import Grid
+from semiblind.imaging.psf import Boundary, coverage
+
+KernelAt = Callable[[Tensor, Tensor], Tensor]
+"""A kernel's share of the light per pixel, at offsets x and y that are float64 and on the host."""
+
+_CELLS = 96  # along the frame's longer side
+_NEAR = 8  # R, in cells
+_ORDER = 6  # the cells that a pixel is interpolated from, along each axis
+_SMALL = 160  # pixels; up to this side, the plain convolution is as fast
+
+
+class SplitGrid:
+    """The fine and the coarse grid for frames of one shape.
+
+    Args:
+        shape: The shape of a frame.
+        support: The shape of the kernel.
+        boundary: How the scene goes on past the edge.
+        like: A tensor with the precision and device to work in.
+    """
+
+    def __init__(
+        self, shape: Sequence[int], support: Sequence[int], boundary: Boundary, like: Tensor
+    ) -> None:
+        self._support, self._like = tuple(support), like
+        stride = max(max(shape) / _CELLS, 4)
+        self._radius = math.ceil(_NEAR * stride)
+        self.is_split = boundary != "periodic" and max(shape) > _SMALL and min(shape) > self._radius
+        reach = [
+            n - 1 if boundary == "zero" else s // 2 for n, s in zip(shape, support, strict=True)
+        ]
+        self._reach = [
+            min(far, s // 2, self._radius if self.is_split else far)
+            for far, s in zip(reach, support, strict=True)
+        ]
+        self.fine = Grid(shape, [2 * n + 1 for n in self._reach], boundary)
+        if self.is_split:
+            cells = [math.ceil(n / stride) for n in shape]
+            self._steps = [n / count for n, count in zip(shape, cells, strict=True)]
+            pairs = zip(shape, cells, strict=True)
+            self._rows, self._columns = (_interpolation(n, c, boundary).to(like) for n, c in pairs)
+            cells = [self._rows.shape[1], self._columns.shape[1]]
+            self._far_reach = [
+                min(math.ceil(s / 2 / step), count if boundary == "zero" else s)
+                for s, step, count in zip(support, self._steps, cells, strict=True)
+            ]
+            self.coarse = Grid(cells, [2 * n + 1 for n in self._far_reach], boundary)
+
+    def operator(self, wings: KernelAt, *, rough: bool = False) -> "SplitConvolution":
+        """Convolution with `wings`. If they are `rough`, the cells average them."""
+        near = sample(wings, self._reach, (1, 1), self._support)
+        if not self.is_split:
+            return SplitConvolution(self, self._transfer(self.fine, near), None)
+        near = near * sample(self._inner, self._reach, (1, 1), None)
+        far = sample(
+            lambda x, y: wings(x, y) * (1 - self._inner(x, y)),
+            self._far_reach,
+            self._steps,
+            self._support,
+            points=2 if rough else 1,
+        )
+        return SplitConvolution(self, *map(self._transfer, (self.fine, self.coarse), (near, far)))
+
+    def filter_far(self, images: Tensor, transfer: Tensor) -> Tensor:
+        """Apply a transfer function of the coarse grid."""
+        cells = self._rows.T @ images @ self._columns / math.prod(self._steps)
+        return self._rows @ (self.coarse.convolve(cells, transfer) @ self._columns.T)
+
+    def _inner(self, x: Tensor, y: Tensor) -> Tensor:
+        """The share of the kernel that is near: 1 at the centre, and 0 from R on."""
+        t = ((x.hypot(y) / self._radius - 0.1) / 0.9).clamp(0, 1)
+        return 1 - t**4 * (
+            35 + t * (-84 + t * (70 - 20 * t))
+        )  # three derivatives vanish at the ends
+
+    def _transfer(self, grid: Grid, kernel: Tensor) -> Tensor:
+        return grid.transfer(kernel.to(self._like.dtype).to(self._like.device))
+
+
+@dataclass(frozen=True)
+class SplitConvolution:
+    """A convolution V, as a transfer function on each of the two grids."""
+
+    grid: SplitGrid
+    near: Tensor
+    far: Tensor | None
+
+    def __call__(self, images: Tensor) -> Tensor:
+        """V z."""
+        result = self.grid.fine.convolve(images, self.near)
+        return result if self.far is None else self.grid.filter_far(images, self.far).add_(result)
+
+    @cached_property
+    def resolvent(self) -> "SplitConvolution":
+        """(I + V)⁻¹ to about 1%. The near part is taken for a number where the far part acts."""
+        near, level = (1 + self.near).reciprocal_(), 1 + self.near[0, 0].real
+        far = None if self.far is None else -self.far / (level * (level + self.far))
+        return SplitConvolution(self.grid, near, far)
+
+
+def sample(
+    kernel: KernelAt,
+    reach: Sequence[int],
+    steps: Sequence[float],
+    support: Sequence[int] | None,
+    *,
+    points: int = 1,
+) -> Tensor:
+    """A kernel's light in each cell of a grid, from `points`² samples in each.
+
+    Args:
+        kernel: The kernel. It may return several, on leading axes.
+        reach: The cells on each side of the centre, along the rows and the columns.
+        steps: The size of a cell, in pixels.
+        support: The shape beyond which the kernel is zero, if there is one.
+        points: The samples along each side of a cell.
+    """
+    y, x = (
+        (torch.arange((2 * n + 1) * points, dtype=torch.float64) + 0.5) * (step / points)
+        - (n + 0.5) * step
+        for n, step in zip(reach, steps, strict=True)
+    )
+    y, x = y.round(decimals=9)[:, None], x.round(decimals=9)[None]  # the centre must be exactly 0
+    light = kernel(x, y) * math.prod(steps)
+    if support is not None:
+        light = light * coverage(y, support[0], steps[0] / points)
+        light = light * coverage(x, support[1], steps[1] / points)
+    if points == 1:
+        return light
+    return nn.functional.avg_pool2d(light.reshape(-1, *light.shape[-2:]), points).view(
+        *light.shape[:-2], 2 * reach[0] + 1, 2 * reach[1] + 1
+    )
+
+
+def _interpolation(pixels: int, cells: int, boundary: Boundary) -> Tensor:
+    """Lagrange's weights from cells to pixels. With no scene outside, there are cells outside too."""
+    position = (torch.arange(pixels, dtype=torch.float64) + 0.5) * (cells / pixels) - 0.5
+    taps = torch.arange(_ORDER)
+    index = position.floor().long()[:, None] + taps - (_ORDER // 2 - 1)
+    factors = (position[:, None] - index)[:, None, :] / (taps[:, None] - taps)
+    weights = factors.masked_fill(torch.eye(_ORDER, dtype=torch.bool), 1).prod(-1)
+    if boundary == "zero":
+        index, cells = index + _ORDER // 2, cells + _ORDER
+    else:
+        index = torch.where(index < 0, -1 - index, index.minimum(2 * cells - 1 - index))
+    return weights.new_zeros(pixels, cells).scatter_add_(1, index, weights)
