@@ -12,7 +12,7 @@ from semiblind._pickles import find_moved_modules
 if TYPE_CHECKING:
     from semiblind.decays.fit import fit_decays
     from semiblind.decays.result import DecayFit
-    from semiblind.imaging.blur import Convolution
+    from semiblind.imaging.blur import Context, Convolution
     from semiblind.imaging.deconvolution import Deconvolver, deconvolve
     from semiblind.imaging.estimation import PSFFit, estimate_psf
     from semiblind.imaging.psf import PSF, PowerLawPSF, load_psf
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "PSF",
+    "Context",
     "Convolution",
     "DecayFit",
     "Deconvolver",
@@ -48,6 +49,7 @@ _HOMES = {
     "PSF": "imaging.psf",
     "load_psf": "imaging.psf",
     "simulate_transit": "imaging.simulate",
+    "Context": "imaging.blur",
     "Convolution": "imaging.blur",
     "fit_decays": "decays.fit",
     "DecayFit": "decays.result",
@@ -57,6 +59,8 @@ _HOMES = {
     "Curve": "imaging.psf",
     "CustomPSF": "imaging.psf",
     "Deconvolution": "imaging.deconvolution.deconvolver",
+    "Shadow": "imaging.estimation.result",
+    "StrayLight": "imaging.estimation.result",
     "Sensor": "imaging.sensor",
     "TabulatedPSF": "imaging.psf",
 }

@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from semiblind import PSF
 from semiblind.imaging.blur.grid import Grid
-from semiblind.imaging.estimation.blur_model import BlurModel
+from semiblind.imaging.estimation.exact.blur_model import BlurModel
 from semiblind.imaging.estimation.parameters import Parameters
 from semiblind.imaging.psf.base import KernelFunction
 from semiblind.imaging.simulate import Transit

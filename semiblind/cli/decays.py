@@ -1,15 +1,13 @@
 """`semiblind decays`: fit sums of exponentials to a table of curves or to a lifetime image."""
 
 import argparse
-import re
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from semiblind.cli import options
 from semiblind.cli.console import print_warning
-from semiblind.cli.results import output_folder, write_json
+from semiblind.cli.results import output_folder, save_figure, write_json
 
 if TYPE_CHECKING:
     from semiblind.decays.result import DecayFit
@@ -93,7 +91,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument(
         "--bounds",
-        type=_bounds,
+        type=options.bounds,
         action="append",
         metavar="NAME=LOW,HIGH",
         help="limits such as lifetimes=0.1,10, or 'lifetimes[0]=4,4' to hold one; may be repeated",
@@ -121,7 +119,7 @@ def run(args: argparse.Namespace) -> int:
         fit = fit_decays(time, table.counts, irf=irf, bounds=dict(args.bounds or ()), **chosen)
         write_json(folder / _RESULT, _summary(fit, table.time_unit))
         _write_amplitudes(folder / _AMPLITUDES, fit, table)
-        fit.plot(time_unit=table.time_unit).savefig(folder / _PLOT)
+        save_figure(fit.plot(time_unit=table.time_unit), folder / _PLOT)
         if _MAP in names:
             write_image(
                 folder / _MAP,
@@ -138,14 +136,6 @@ def run(args: argparse.Namespace) -> int:
         print(f"Times are in {table.time_unit or 'the unit of the input'}.")
         print(f"Wrote {', '.join(names)} in {args.output}")
     return int(not fit.converged)
-
-
-def _bounds(text: str) -> tuple[str, tuple[float, ...]]:
-    found = re.fullmatch(r"(.+)=([^,]+),([^,]+)", text.lower().replace(" ", ""))
-    with suppress(ValueError):
-        if found:
-            return found[1], (float(found[2]), float(found[3]))
-    raise argparse.ArgumentTypeError(f"{text!r} is not of the form lifetimes=0.1,10")
 
 
 def _summary(fit: "DecayFit", time_unit: str | None) -> dict[str, Any]:

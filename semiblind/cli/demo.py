@@ -4,13 +4,14 @@ import argparse
 
 from semiblind.cli import options
 from semiblind.cli.fit_output import FIT_FILES, print_fit, progress, write_fit
-from semiblind.cli.results import output_folder
+from semiblind.cli.results import output_folder, save_figure
 
 _IMAGES, _PICTURE = ("frames.tif", "frames_corrected.tif"), "before_after.png"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Describe the command's options."""
+    parser.epilog = "Example: semiblind demo -o demo"
     options.add_output(parser)
     options.add_general(parser)
     group = parser.add_argument_group("the simulation")
@@ -51,7 +52,7 @@ def run(args: argparse.Namespace) -> int:
                 truth.dark,
                 boundary=args.boundary,
                 self_check=True,
-                callback=advance,
+                progress=advance,
                 device=args.device,
                 dtype=args.dtype or "float32",
                 memory=args.memory,
@@ -60,7 +61,7 @@ def run(args: argparse.Namespace) -> int:
         write_fit(folder, fit, {"psf_l1_error": error}, truth=truth.psf)
         for name, images in zip(_IMAGES, (truth.frames, fit.images), strict=True):
             write_image(folder / name, images, history="demo: a simulated transit")
-        plot_before_after(fit).savefig(folder / _PICTURE)
+        save_figure(plot_before_after(fit), folder / _PICTURE)
     print_fit(fit, quiet=args.quiet)
     if not args.quiet:
         print(f"PSF L1 error against the truth: {error:.2e}")

@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,12 +20,13 @@ if TYPE_CHECKING:
 _FITS = (".fits", ".fit", ".fts")
 _FIT_OPTIONS = (
     *("boundary", "offset", "smoothness", "strict", "self_check", "max_iterations"),
-    *("device", "dtype", "memory"),
+    *("measure_core", "angular", "varying", "background", "device", "dtype", "memory"),
 )
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Describe the command's options."""
+    parser.epilog = "Example: semiblind estimate transit_*.fits --dark auto -o fit"
     parser.add_argument(
         "frames",
         nargs="+",
@@ -38,8 +40,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="append",
         required=True,
         metavar="MASK",
-        help="where the scene is black: auto, circle:X,Y,R, a mask image, DS9 regions or ImageJ "
-        "ROIs; may be repeated",
+        help="where the scene is black: auto, circle:X,Y,R, box:X,Y,WIDTH,HEIGHT, a mask image, "
+        "DS9 regions or ImageJ ROIs; may be repeated",
     )
     options.add_output(parser)
     options.add_general(parser)
@@ -49,9 +51,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--boundary",
         type=str.lower,
         choices=["auto", "periodic", "zero", "reflect"],
-        help="the scene beyond the frame (default: zero if the border is dark, else reflect)",
+        help="the scene beyond the frame (default: zero or reflect, as the data prefer)",
     )
-    group.add_argument("--offset", action="store_true", help="also fit a constant background")
+    group.add_argument("--offset", action="store_true", help="also fit a constant zero point")
+    group.add_argument(
+        "--background",
+        action="store_true",
+        help="also fit a smooth glow in each frame, and write it as NAME_background",
+    )
+    options.add_context(group)
+    group.add_argument(
+        "--measure-core",
+        action="store_true",
+        help="also fit the optical core to the occulter's edge",
+    )
     group.add_argument(
         "--smoothness",
         type=float,
@@ -65,12 +78,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--self-check",
         action=argparse.BooleanOptionalAction,
         default=True,
-        help="fit half of the dark region too, and test it on the other half (default: yes)",
+        help="report how well the fit predicts dark pixels that it has not seen (default: yes)",
     )
     group.add_argument(
         "--per-frame", action="store_true", help="fit a PSF to each frame, each in its own folder"
     )
-    group.add_argument("--max-iterations", type=int, metavar="N", help="(default: 50)")
+    group.add_argument(
+        "--max-iterations", type=int, metavar="N", help="most Newton steps (default: 50)"
+    )
     add_model(parser)
     options.add_selection(parser)
     add_sensor(parser)
@@ -82,6 +97,8 @@ def run(args: argparse.Namespace) -> int:
     import numpy as np
 
     from semiblind.imaging.estimation import estimate_psf
+    from semiblind.io.context import reference_pixel
+    from semiblind.io.names import short_name
     from semiblind.io.paths import find_images, is_single_file, plan_outputs
     from semiblind.io.stack import Stack
 
@@ -90,8 +107,13 @@ def run(args: argparse.Namespace) -> int:
     paths = find_images(args.frames)
     stack = Stack.read(paths, axes=args.axes, series=args.series)
     jobs = dict(_jobs(args, stack))
-    corrected = [f"{p.stem}_corrected{p.suffix}" for p in plan_outputs(paths, Path()).values()]
-    names = [*(str(place / name) for place in jobs for name in FIT_FILES), *corrected]
+    plain = plan_outputs(paths, Path()).values()
+    corrected, glows = (
+        [f"{p.stem}_{kind}{p.suffix}" for p in plain] for kind in ("corrected", "background")
+    )
+    names = [str(place / name) for place in jobs for name in FIT_FILES]
+    names += corrected + glows * args.background
+    _protect_inputs(args, paths, names)
     first = stack.images[0]
     style = {
         "unit": first.unit,
@@ -102,12 +124,19 @@ def run(args: argparse.Namespace) -> int:
     with output_folder(args.output, names, overwrite=args.overwrite) as folder:
         for place, keywords in jobs.items():
             with progress(quiet=args.quiet) as advance:
-                fits.append(fit := estimate_psf(**keywords, callback=advance))
+                fits.append(fit := estimate_psf(**keywords, progress=advance))
             fit.psf.pixel_size = first.pixel_size
+            if fit.psf.detector is not None:
+                fit.psf.detector = fit.psf.detector._replace(reference=reference_pixel(first))
             (folder / place).mkdir(exist_ok=True)
-            write_fit(folder / place, fit, {"frames": [path.name for path in paths]}, **style)
+            write_fit(
+                folder / place, fit, {"frames": [short_name(path) for path in paths]}, **style
+            )
         images = np.stack([fit.images for fit in fits])
         stack.write([folder / name for name in corrected], images, history=_history(args, fits[0]))
+        if args.background:
+            images = np.stack([np.asarray(fit.background) for fit in fits])
+            stack.write([folder / name for name in glows], images, history="estimate: the glow")
     for fit in fits:
         print_fit(fit, quiet=args.quiet)
     if not args.quiet:
@@ -115,9 +144,37 @@ def run(args: argparse.Namespace) -> int:
     return int(not all(fit.converged for fit in fits))
 
 
+def _protect_inputs(args: argparse.Namespace, frames: list[Path], names: list[str]) -> None:
+    from semiblind.io.names import file_of
+
+    options = (
+        args.known_kernel,
+        *args.dark,
+        *(args.bias or ()),
+        *(args.flat or ()),
+        *(args.valid or ()),
+    )
+    inputs = {
+        file_of(p).resolve()
+        for p in (*frames, *options, *(args.context or ()))
+        if isinstance(p, Path)
+    }
+    for target in (args.output / name for name in names):
+        if target.resolve() in inputs and target.name != "dark_used.tif":
+            raise InputError(
+                f"{target} is an input of this fit, and would be replaced; choose another output."
+            )
+
+
 def _history(args: argparse.Namespace, fit: "PSFFit") -> str:
     """What was done to the corrected frames."""
-    removed = ["stray light", *["bias"] * (args.bias is not None), *["fitted offset"] * args.offset]
+    parts = {
+        "bias": args.bias,
+        "flat": args.flat,
+        "fitted offset": args.offset,
+        "glow": args.background,
+    }
+    removed = ["stray light", *(name for name, given in parts.items() if given)]
     return f"estimate: less {', '.join(removed)}; boundary={fit.boundary}; zero on the dark mask"
 
 
@@ -125,9 +182,12 @@ def _jobs(args: argparse.Namespace, stack: "Stack") -> Iterator[tuple[Path, dict
     """The subfolder of each fit, and its arguments to `estimate_psf`."""
     import numpy as np
 
+    from semiblind.io import read_image
+    from semiblind.io.context import place_context
     from semiblind.io.masks import read_mask
+    from semiblind.io.paths import find_images
 
-    shape, image = stack.data.shape, stack.images[0]
+    shape = stack.data.shape
     if "auto" in args.dark and len(args.dark) > 1:
         raise InputError("--dark auto cannot be combined with other masks; give one or the other.")
     keywords = {
@@ -135,12 +195,20 @@ def _jobs(args: argparse.Namespace, stack: "Stack") -> Iterator[tuple[Path, dict
         "dark": "auto" if "auto" in args.dark else read_mask(args.dark, shape, stack.images),
         **{name: value for name in _FIT_OPTIONS if (value := getattr(args, name)) is not None},
         **model_keywords(args),
-        **sensor_keywords(args, shape, image),
+        **sensor_keywords(args, shape, stack.images),
     }
+    if args.context:
+        views = [read_image(path) for path in find_images(args.context)]
+        keywords["context"] = context = place_context(views, stack.images)
     if not args.per_frame:
         yield Path(), keywords
         return
     maps = {name: value for name, value in keywords.items() if isinstance(value, np.ndarray)}
     for number, index in enumerate(np.ndindex(shape[:-2])):
-        frame = {name: np.broadcast_to(value, shape)[index] for name, value in maps.items()}
+        frame: dict[str, Any] = {
+            name: np.broadcast_to(value, shape)[index] for name, value in maps.items()
+        }
+        if args.context:
+            planes = context.images.reshape(-1, *context.images.shape[-2:])
+            frame["context"] = replace(context, images=planes[number % len(planes)])
         yield Path(f"frame_{number:03d}"), keywords | frame

@@ -8,55 +8,81 @@ from typing import TYPE_CHECKING, Any
 
 from semiblind import __version__
 from semiblind.cli.console import print_warning
-from semiblind.cli.results import write_json
+from semiblind.cli.results import save_figure, write_json
 
 if TYPE_CHECKING:
-    from semiblind import PSFFit
-    from semiblind.optim import Iteration
+    from semiblind import PSF, PSFFit
 
 FIT_FILES = ("psf.json", "kernel.tif", "kernel.fits", "dark_used.tif", "result.json", "report.png")
 
 
+_BAR = "{desc}: {percentage:3.0f}%|{bar}| [{elapsed}, about {remaining} left]"
+
+
 @contextmanager
-def progress(*, quiet: bool) -> Iterator[Callable[["Iteration"], None]]:
-    """Yield a callback that counts the iterations on a terminal."""
+def progress(*, quiet: bool) -> Iterator[Callable[[str, float], None]]:
+    """Yield a function that shows the stage and the time left on a terminal."""
     from tqdm import tqdm
 
-    with tqdm(desc="Fitting the PSF", unit=" steps", leave=False, disable=quiet or None) as bar:
+    with tqdm(total=1.0, bar_format=_BAR, smoothing=0, leave=False, disable=quiet or None) as bar:
 
-        def advance(iteration: "Iteration") -> None:
-            bar.set_postfix(objective=iteration.objective, refresh=False)
-            bar.update()
+        def advance(stage: str, share: float) -> None:
+            bar.update(share - bar.n)
+            bar.set_description_str(stage)
 
         yield advance
 
 
 def write_fit(folder: Path, fit: "PSFFit", extra: dict[str, Any], **report: Any) -> None:
     """Write `FIT_FILES`. `extra` goes into result.json, and `report` to `plot_report`."""
+    import torch
+
+    from semiblind.imaging.psf import reaching_kernel, resize
     from semiblind.io import write_image
     from semiblind.io.kernel import CROPPED
     from semiblind.plots.report import plot_report
 
     psf_json, kernel_tif, kernel_fits, dark, result, picture = (folder / n for n in FIT_FILES)
-    psf, shape = fit.psf, fit.images.shape[-2:]
+    psf, shape = fit.psf, fit.frames.shape[-2:]
     psf.save(psf_json)
-    write_image(kernel_tif, psf.kernel(), pixel_size=psf.pixel_size, history="estimate: the PSF")
-    write_image(kernel_fits, psf.kernel(shape), pixel_size=psf.pixel_size, history=CROPPED)
+    kernel = reaching_kernel(psf, shape, fit.boundary, torch.as_tensor(fit.frames[..., :0]).cpu())
+    history = "estimate: the PSF" if kernel.shape == psf.support else CROPPED
+    write_image(kernel_tif, kernel, pixel_size=psf.pixel_size, history=history)
+    write_image(kernel_fits, resize(kernel, shape), pixel_size=psf.pixel_size, history=CROPPED)
     write_image(dark, fit.dark, history="estimate: the dark mask")
-    fields = ("converged", "message", "warnings", "boundary", "offset", "residual_rms")
+    fields = ("converged", "message", "warnings", "notes", "boundary", "offset", "residual_rms")
     summary = {name: getattr(fit, name) for name in (*fields, "unexplained", "stderr")}
+    energy = psf.enclosed_energy()
     write_json(
         result,
         {
             "semiblind_version": __version__,
+            **_headline(fit),
             **extra,
             "parameters": psf.parameter_values(),
             **summary,
-            "enclosed_energy": asdict(psf.enclosed_energy()),
+            "enclosed_energy": asdict(energy) | _in_unit(energy.radius, psf),
             "history": [asdict(entry) for entry in fit.history],
         },
     )
-    plot_report(fit, **report).savefig(picture)
+    save_figure(plot_report(fit, **report), picture)
+
+
+def _headline(fit: "PSFFit") -> dict[str, Any]:
+    """What users quote."""
+    core = fit.psf.core_fwhm or (None, None)
+    return {
+        "stray_light": fit.stray_light._asdict() | _in_unit(fit.stray_light.radius, fit.psf),
+        "noise_factor": fit.noise_factor,
+        "core_fwhm": core[0],
+        "core_fwhm_stderr": core[1],
+        "flat_radius": getattr(fit.psf, "flat_radius", None),
+    }
+
+
+def _in_unit(radius: Any, psf: "PSF") -> dict[str, Any]:
+    size, unit = psf.pixel_size or (None, None)
+    return {"radius_in_unit": size and radius * size, "unit": unit}
 
 
 def print_fit(fit: "PSFFit", *, quiet: bool) -> None:

@@ -70,6 +70,28 @@ def add_selection(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_context(group: argparse._ActionsContainer) -> None:
+    """Add `--context`."""
+    group.add_argument(
+        "--context",
+        type=Path,
+        action="append",
+        metavar="FILE",
+        help="a wider view of the same exposure, at any binning, placed by its WCS: one for all "
+        "files, or repeated for each",
+    )
+
+
+def bounds(text: str) -> tuple[str, tuple[float, float]]:
+    """The `type` of NAME=LOW,HIGH."""
+    name, _, limits = text.partition("=")
+    try:
+        lower, upper = map(float, limits.split(","))
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form NAME=LOW,HIGH") from error
+    return name.strip().lower().replace("-", "_"), (lower, upper)
+
+
 def size(text: str) -> int:
     """The `type` of a number of bytes."""
     try:

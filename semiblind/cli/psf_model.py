@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from semiblind._errors import InputError
+from semiblind.cli import options
 
 _MOST_SEGMENTS = 100
 
@@ -12,6 +13,18 @@ _MOST_SEGMENTS = 100
 def add_model(parser: argparse.ArgumentParser) -> None:
     """Add the flags."""
     group = parser.add_argument_group("the PSF model")
+    group.add_argument(
+        "--psf",
+        type=Path,
+        metavar="FILE",
+        help="a known PSF, as its psf.json, under which to fit only --background or --offset",
+    )
+    group.add_argument(
+        "--angular", action="store_true", help="fit wings that depend on the direction"
+    )
+    group.add_argument(
+        "--varying", action="store_true", help="fit wings whose strength changes over the field"
+    )
     group.add_argument(
         "--alpha", type=float, help="the start for the core's share of the light (default: 0.9)"
     )
@@ -43,7 +56,7 @@ def add_model(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument(
         "--bounds",
-        type=_bounds,
+        type=options.bounds,
         action="append",
         metavar="NAME=LOW,HIGH",
         help="limits of a parameter, such as alpha=0.2,1; may be repeated",
@@ -55,6 +68,8 @@ def model_keywords(args: argparse.Namespace) -> dict[str, Any]:
     from semiblind.imaging.psf import PowerLawPSF
     from semiblind.io.kernel import read_psf
 
+    if args.psf:
+        return {"psf": _known(args), "freeze": ["all"]}
     start = {
         "alpha": args.alpha,
         "beta": _exponents(args.beta, args.segments),
@@ -70,6 +85,16 @@ def model_keywords(args: argparse.Namespace) -> dict[str, Any]:
     return {"psf": psf, "freeze": frozen, "bounds": dict(args.bounds or ())}
 
 
+def _known(args: argparse.Namespace) -> Any:
+    from semiblind.imaging.psf import load_psf
+    from semiblind.io.paths import find_psf
+
+    starts = ("alpha", "beta", "segments", "elliptical", "core_width", "known_kernel", "bounds")
+    if clash := next((name for name in starts if getattr(args, name)), None):
+        raise InputError(f"--psf gives the whole PSF; leave out --{clash.replace('_', '-')}.")
+    return load_psf(find_psf(args.psf))
+
+
 def _exponents(beta: list[float] | None, segments: int | None) -> list[float] | float:
     beta = beta or [2.0]
     if segments is None:
@@ -80,12 +105,3 @@ def _exponents(beta: list[float] | None, segments: int | None) -> list[float] | 
             f"segments, and one exponent for all or one for each."
         )
     return beta * (segments // len(beta))
-
-
-def _bounds(text: str) -> tuple[str, tuple[float, float]]:
-    name, _, limits = text.partition("=")
-    try:
-        lower, upper = map(float, limits.split(","))
-    except ValueError as error:
-        raise argparse.ArgumentTypeError(f"{text!r} is not of the form alpha=0.2,1") from error
-    return name.strip().lower().replace("-", "_"), (lower, upper)

@@ -51,6 +51,12 @@ def write_json(path: Path, content: Mapping[str, Any]) -> None:
         temporary.write_text(json.dumps(document, indent=2, allow_nan=False) + "\n")
 
 
+def save_figure(figure: Any, path: Path) -> None:
+    """Write a figure, with an error that names its file."""
+    with atomic_path(path) as temporary:
+        figure.savefig(temporary, pil_kwargs={"compress_level": 2})
+
+
 def _move_files(staging: Path, folder: Path, *, overwrite: bool) -> None:
     moves = {
         file: folder / file.relative_to(staging) for file in staging.rglob("*") if file.is_file()

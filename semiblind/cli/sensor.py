@@ -1,6 +1,7 @@
 """The options that describe the sensor, which `estimate` and `deconvolve` share."""
 
 import argparse
+from collections.abc import Sequence
 from dataclasses import Field, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, get_args, get_origin
@@ -51,12 +52,12 @@ def sensor_options(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def sensor_keywords(
-    args: argparse.Namespace, shape: tuple[int, ...], image: "Image"
+    args: argparse.Namespace, shape: tuple[int, ...], images: "Sequence[Image]"
 ) -> dict[str, Any]:
-    """The library's keywords for frames of `shape`, whose sky coordinates are those of `image`."""
+    """The library's keywords for frames of `shape`, whose sky coordinates are those of `images`."""
     from semiblind.io.calibration import read_calibration
 
-    return read_calibration(sensor_options(args), shape, image)
+    return read_calibration(sensor_options(args), shape, images)
 
 
 def _number_or_path(text: str) -> float | Path:

@@ -18,7 +18,7 @@ _KINDS = {"bias": "dark frame", "flat": "flat"}
 
 
 def read_calibration(
-    options: Mapping[str, Any], shape: Sequence[int], image: Image | Header
+    options: Mapping[str, Any], shape: Sequence[int], image: Header | Sequence[Image]
 ) -> dict[str, Any]:
     """`options` with arrays for frames of `shape` in place of `bias`, `flat` and `valid` files."""
     keywords = dict(options)

@@ -2,7 +2,7 @@
 
 from matplotlib.axes import Axes
 
-from semiblind.imaging.estimation.core import Core
+from semiblind.imaging.estimation import Core
 
 
 def draw_mtf(axes: Axes, core: Core, pixel_size: tuple[float, str] | None = None) -> None:

@@ -1,8 +1,12 @@
 """A blank figure that needs no display and leaves pyplot's state alone."""
 
 from io import BytesIO
+from typing import Any
 
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullLocator
 
 
 class _NotebookFigure(Figure):
@@ -14,9 +18,24 @@ class _NotebookFigure(Figure):
         return buffer.getvalue()
 
 
-def new_figure(width: float, height: float) -> Figure:
-    """A figure of this size in inches."""
-    return _NotebookFigure(figsize=(width, height), dpi=110, layout="constrained")
+def new_figure(width: float, height: float, *, arranged: bool = True) -> Figure:
+    """A figure of this size in inches. Having Matplotlib arrange it doubles the time to draw it."""
+    return _NotebookFigure(
+        figsize=(width, height), dpi=110, layout="constrained" if arranged else None
+    )
+
+
+def use_log_scale(axis: Axis) -> None:
+    """With plain labels, as typeset powers of ten take long to draw."""
+    axis.axes.set(**{f"{axis.axis_name}scale": "log"})  # type: ignore[attr-defined]
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_locator(NullLocator())
+
+
+def add_colorbar(axes: Axes, image: Any, label: str, **style: Any) -> None:
+    """A bar as tall as the image beside it."""
+    bar = axes.inset_axes((1.03, 0, 0.04, 1))
+    axes.figure.colorbar(image, cax=bar, label=label, format="{x:g}", **style).minorticks_off()
 
 
 def literal(text: str) -> str:

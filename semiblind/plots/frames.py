@@ -1,5 +1,6 @@
-"""Frames before and after correction, and the residuals in the dark region."""
+"""Frames before and after correction, and maps over the field."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -8,16 +9,20 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.colors import AsinhNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, SymmetricalLogLocator
+from matplotlib.ticker import SymmetricalLogLocator
 from numpy.typing import NDArray
 
-from semiblind._arrays import as_tensor
+from semiblind._arrays import as_array, as_tensor
 from semiblind._errors import InputError
+from semiblind._objects import unwrap
 from semiblind.imaging.estimation import PSFFit
-from semiblind.plots.figure import literal, new_figure
+from semiblind.imaging.psf import strength
+from semiblind.plots.figure import add_colorbar, literal, new_figure
 
 Origin = Literal["upper", "lower"]
+Plane = NDArray[np.floating[Any]]
 _OUTLINE = "#00e5ff"
+_SHOWN = 400  # pixels along a panel's longer side; a larger frame is binned
 
 
 def plot_before_after(fit: PSFFit, *, frame: int = 0) -> Figure:
@@ -31,51 +36,71 @@ def draw_before_after(
     pair: Sequence[Axes], fit: PSFFit, frame: int, unit: str | None, origin: Origin
 ) -> None:
     """The scale is logarithmic down to about the stray light's level, and linear below it."""
-    before, after, dark = (_plane(x, frame) for x in (fit.frames, fit.images, fit.dark))
+    shape = fit.frames.shape[-2:]
+    factor = math.ceil(max(shape) / _SHOWN)
+    before, after, dark = (
+        binned(plane(x, frame), factor) for x in (fit.frames, fit.images, fit.dark)
+    )
     top = max(float(np.nanpercentile([before, after], 99.9)), 1e-30)
     stray = np.nanmedian(before[dark > 0]) if dark.any() else 0
     norm = AsinhNorm(
-        linear_width=np.clip(np.nan_to_num(stray) / 2, top / 2e3, top), vmin=0, vmax=top
+        linear_width=float(np.clip(np.nan_to_num(stray) / 2, top / 2e3, top)), vmin=0, vmax=top
     )
-    for axes, plane, title in zip(pair, (before, after), ("Observed", "Corrected"), strict=True):
-        image = axes.imshow(plane, norm=norm, cmap="inferno", origin=origin)
-        if dark.any() and not dark.all():
-            axes.contour(dark, [0.5], colors=_OUTLINE, linewidths=0.7)
-        axes.set(title=title, xlabel="x (pixels)", ylabel="y (pixels)")
-    name = f"Frame {frame} as observed" if np.prod(fit.images.shape[:-2]) > 1 else "Observed"
-    pair[0].set_title(f"{name}, with the mask's outline")
-    pair[1].figure.colorbar(
-        image,
-        ax=pair[1],
-        label=f"Brightness ({_label(unit)})",
-        ticks=SymmetricalLogLocator(base=10, linthresh=10 ** np.ceil(np.log10(norm.linear_width))),
-        format=FuncFormatter(lambda value, _: f"{value:g}"),
-        shrink=0.9,
-    )
+    y, x = ((np.arange(n) + 0.5) * factor - 0.5 for n in dark.shape)
+    for axes, image, title in zip(pair, (before, after), ("Observed", "Corrected"), strict=True):
+        drawn = _show(
+            axes, image, np.multiply(image.shape, factor), origin, norm=norm, cmap="inferno"
+        )
+        if dark.min() < 0.5 < dark.max():
+            axes.contour(x, y, dark, [0.5], colors=_OUTLINE, linewidths=0.7)
+        axes.set_title(title)
+    name = f"Frame {frame} as observed" if np.prod(fit.frames.shape[:-2]) > 1 else "Observed"
+    pair[0].set_title(f"{name}, with the mask")
+    ticks = SymmetricalLogLocator(base=10, linthresh=10 ** np.ceil(np.log10(norm.linear_width)))
+    add_colorbar(pair[1], drawn, f"Brightness ({unit_label(unit)})", ticks=ticks)
 
 
-def draw_residuals(axes: Axes, fit: PSFFit, frame: int, unit: str | None, origin: Origin) -> None:
-    """Observed less predicted light, zoomed in on the dark pixels."""
-    residuals = _plane(fit.residuals, frame)
-    rows, columns = np.nonzero(np.isfinite(residuals))
-    limit = 3 * fit.residual_rms or 1.0
-    image = axes.imshow(residuals, vmin=-limit, vmax=limit, cmap="RdBu_r", origin=origin)
-    if rows.size:
-        span = (rows.min() - 2, rows.max() + 2)
-        axes.set(xlim=(columns.min() - 2, columns.max() + 2))
-        axes.set(ylim=span if origin == "lower" else span[::-1])
-    axes.set(title="Residuals in the dark region", xlabel="x (pixels)", ylabel="y (pixels)")
-    axes.set_facecolor("0.8")
-    label = f"Observed − predicted ({_label(unit)})"
-    axes.figure.colorbar(image, ax=axes, label=label, extend="both", shrink=0.9)
+def draw_background(axes: Axes, fit: PSFFit, frame: int, unit: str | None, origin: Origin) -> None:
+    """The fitted glow of one frame."""
+    glow = plane(fit.background, frame)
+    step = math.ceil(max(glow.shape) / _SHOWN)
+    add_colorbar(axes, _show(axes, glow[::step, ::step], glow.shape, origin), unit_label(unit))
+    axes.set_title("Background")
 
 
-def _plane(stack: Any, frame: int) -> NDArray[np.float64]:
+def draw_strength(axes: Axes, fit: PSFFit, origin: Origin) -> None:
+    """How the wings' strength changes over the field."""
+    shape = fit.frames.shape[-2:]
+    rows, columns = (torch.linspace(0, n - 1, 64) for n in shape)
+    field = strength(fit.psf.parameter_values()["varying"], rows, columns, shape).numpy()
+    add_colorbar(axes, _show(axes, field, shape, origin), "Against the centre")
+    axes.set_title("Strength of the wings")
+
+
+def plane(stack: Any, frame: int) -> Plane:
+    """One frame of a stack of any kind."""
+    stack = as_array(unwrap(stack, "frames").array, "frames")
     planes = stack.reshape(-1, *stack.shape[-2:])
     if not -len(planes) <= frame < len(planes):
         raise InputError(f"frame is {frame}, but the fit has {len(planes)} frames.")
-    return as_tensor(planes[frame], "frame", torch.float32, "cpu").double().numpy()
+    return as_tensor(planes[frame], "frame", torch.float32, "cpu").numpy()
 
 
-def _label(unit: str | None) -> str:
+def binned(image: Plane, factor: int) -> Plane:
+    """The means over squares of this side, leaving out NaN."""
+    padded = np.pad(image, [(0, -n % factor) for n in image.shape], constant_values=np.nan)
+    blocks = torch.from_numpy(padded).unflatten(1, (-1, factor)).unflatten(0, (-1, factor))
+    return blocks.nanmean((1, 3)).numpy()
+
+
+def unit_label(unit: str | None) -> str:
+    """The frames' unit, safe to draw."""
     return literal(unit) if unit else "data units"
+
+
+def _show(axes: Axes, image: Plane, shape: Any, origin: Origin, **style: Any) -> Any:
+    """Draw an image that spans a frame of this shape."""
+    rows = (-0.5, shape[0] - 0.5)
+    bottom, top = rows if origin == "lower" else rows[::-1]
+    axes.set(xlabel="x (pixels)", ylabel="y (pixels)")
+    return axes.imshow(image, origin=origin, extent=(-0.5, shape[1] - 0.5, bottom, top), **style)

@@ -1,36 +1,48 @@
 """Figures of a PSF."""
 
 import numpy as np
+import torch
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from semiblind.imaging.psf import PSF, Curve
-from semiblind.plots.figure import new_figure
+from semiblind.imaging.psf import PSF, Curve, PowerLawPSF, wings_of
+from semiblind.plots.figure import add_colorbar, new_figure, use_log_scale
+from semiblind.plots.frames import Origin
 
 _WIDTH_95 = 1.96
+_SHOWN = 400  # pixels along a side of the picture
 
 
 def plot_psf(psf: PSF) -> Figure:
     """The kernel (the middle plane of a 3-D one), its profile and its enclosed energy."""
     figure = new_figure(13, 4)
     image_axes, profile_axes, energy_axes = figure.subplots(1, 3)
-    kernel = psf.kernel().detach().cpu().numpy()
-    plane = kernel if kernel.ndim == 2 else kernel[len(kernel) // 2]
-    top = kernel.max()
-    floor = min(max(plane.min(), top * 1e-10), top / 10)
-    (bottom, high), (left, right) = ((-(n // 2) - 0.5, n - n // 2 - 0.5) for n in plane.shape)
-    image = image_axes.imshow(
-        plane.clip(floor),
-        norm=LogNorm(floor, top),
-        cmap="inferno",
-        extent=(left, right, high, bottom),
-    )
-    image_axes.set(title="Kernel", xlabel="x (pixels)", ylabel="y (pixels)")
-    figure.colorbar(image, ax=image_axes, label="Share of the light per pixel")
+    draw_kernel(image_axes, psf)
     draw_profile(profile_axes, psf)
     draw_enclosed_energy(energy_axes, psf)
     return figure
+
+
+def draw_kernel(axes: Axes, psf: PSF, origin: Origin = "upper") -> None:
+    """The kernel as a picture. A large one is shown by every few of its pixels."""
+    if isinstance(psf, PowerLawPSF) and psf.known_kernel is None and max(psf.support) > _SHOWN:
+        wings = wings_of(
+            psf, {k: v.detach().cpu().double() for k, v in psf.parameter_values().items()}
+        )
+        y, x = (torch.linspace(-n / 2, n / 2, _SHOWN, dtype=torch.float64) for n in psf.support)
+        plane = (wings(x, y[:, None]) * (1 - wings.values["alpha"]) / wings.total()).numpy()
+    else:
+        plane = psf.kernel().detach().cpu().numpy()
+        plane = plane if plane.ndim == 2 else plane[len(plane) // 2]
+    top = max(plane.max(), 1e-30)
+    floor = min(max(plane.min(), top * 1e-8), top / 10)
+    rows, (left, right) = ((-(n // 2) - 0.5, n - n // 2 - 0.5) for n in psf.support[-2:])
+    low, high = rows if origin == "lower" else rows[::-1]
+    extent, norm = (left, right, low, high), LogNorm(floor, top)
+    image = axes.imshow(plane.clip(floor), "inferno", norm, origin=origin, extent=extent)
+    axes.set(title="Kernel", xlabel="x (pixels)", ylabel="y (pixels)")
+    add_colorbar(axes, image, "Light per pixel")
 
 
 def draw_profile(axes: Axes, psf: PSF, truth: PSF | None = None) -> None:
@@ -39,7 +51,8 @@ def draw_profile(axes: Axes, psf: PSF, truth: PSF | None = None) -> None:
     _draw(axes, curve, None if truth is None else truth.profile(), relative=True)
     axes.set(title="PSF profile", ylabel="Share of the light per pixel")
     if (lit := curve.value[curve.value > 0]).size:
-        axes.set(yscale="log", ylim=(max(lit.min(), lit.max() * 1e-14) / 10, lit.max() * 3))
+        use_log_scale(axes.yaxis)
+        axes.set(ylim=(max(lit.min(), lit.max() * 1e-14) / 10, lit.max() * 3))
 
 
 def draw_enclosed_energy(axes: Axes, psf: PSF, truth: PSF | None = None) -> None:
@@ -66,6 +79,7 @@ def _draw(axes: Axes, curve: Curve, truth: Curve | None, *, relative: bool) -> N
         axes.fill_between(curve.radius, *band, alpha=0.3, label="95% band")
     if truth is not None:
         axes.plot(truth.radius, truth.value, "k--", linewidth=1, label="Truth")
-    axes.set(xscale="log", xlabel="Radius (pixels)")
+    use_log_scale(axes.xaxis)
+    axes.set_xlabel("Radius (pixels)")
     axes.grid(alpha=0.25)
-    axes.legend()
+    axes.legend(loc="upper right" if relative else "lower right")

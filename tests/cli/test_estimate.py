@@ -161,7 +161,9 @@ def test_venus(data, tmp_path, dark):
     assert np.hypot(columns - 83.84, rows - 204.41).max() < 27
     assert result["boundary"] == "reflect"
     assert abs(result["unexplained"]) < 0.1
-    assert any("alpha is poorly known" in warning for warning in result["warnings"])
+    assert any("alpha is poorly known" in note for note in result["notes"])
+    assert result["parameters"]["alpha"] > 0.55
+    assert result["stray_light"]["radius_in_unit"] == pytest.approx(10.3, abs=0.1)
     assert (
         fits.getdata(clean)[rows, columns].mean() < 0.1 * fits.getdata(frame)[rows, columns].mean()
     )

@@ -13,8 +13,8 @@ from scripts.benchmarks.counting import FFTCount
 from semiblind import Convolution, PowerLawPSF, deconvolve, estimate_psf, fit_decays
 from semiblind.imaging.blur.grid import Grid
 from semiblind.imaging.deconvolution.penalty import GradientPenalty, cross_validate
-from semiblind.imaging.estimation.blur_model import BlurModel
-from semiblind.imaging.estimation.dark_model import DarkModel, DarkPixels
+from semiblind.imaging.estimation.exact.blur_model import BlurModel
+from semiblind.imaging.estimation.exact.dark_model import DarkModel, DarkPixels
 from semiblind.imaging.estimation.parameters import Parameters
 from semiblind.imaging.psf.boundary import natural_support
 from semiblind.imaging.sensor import inpaint, noise_level

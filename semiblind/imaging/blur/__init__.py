@@ -4,16 +4,40 @@ Start at `grid`, which does the FFTs under each boundary. `convolution` wraps it
 and `operator` as the solver's operator.
 """
 
-from semiblind.imaging.blur.batching import plan_deconvolution, plan_estimation
+from semiblind.imaging.blur.batching import plan_deconvolution, plan_estimation, plan_sweeps
 from semiblind.imaging.blur.convolution import Convolution, choose_boundary
 from semiblind.imaging.blur.grid import Grid
 from semiblind.imaging.blur.operator import Blur
+from semiblind.imaging.blur.outside import (
+    Context,
+    Surround,
+    WiderView,
+    light_from_outside,
+    without_frame,
+)
+from semiblind.imaging.blur.rings import Band, Filter, Level, Pyramid, Rings, resample
+from semiblind.imaging.blur.split import SplitConvolution, SplitGrid, sample
 
 __all__ = [
+    "Band",
     "Blur",
+    "Context",
     "Convolution",
+    "Filter",
     "Grid",
+    "Level",
+    "Pyramid",
+    "Rings",
+    "SplitConvolution",
+    "SplitGrid",
+    "Surround",
+    "WiderView",
     "choose_boundary",
+    "light_from_outside",
     "plan_deconvolution",
     "plan_estimation",
+    "plan_sweeps",
+    "resample",
+    "sample",
+    "without_frame",
 ]

@@ -31,6 +31,20 @@ def plan_estimation(grid: Grid, frames: Tensor, parameters: int, budget: int) ->
     return Plan(_batch(grid, frames, (budget - least - keep * kept) // each), keep)
 
 
+def plan_sweeps(shape: tuple[int, ...], like: Tensor, budget: int) -> tuple[int, bool]:
+    """How many of a stack's frames the fast route takes at once, and whether all can stay."""
+    pixels = math.prod(shape[1:])
+    frame = pixels * like.element_size()
+    shared, each, waiting = 10 * frame, 18 * frame, 5 * shape[0] * frame
+    _check(shared + each, budget, "Fitting a frame", "crop or bin the frames")
+    has_room = shared + waiting + shape[0] * each <= budget
+    batch = (budget - shared) // each
+    if like.device.type == "cpu":
+        warm_allocator()
+        batch = min(batch, _CPU_BATCH // pixels)
+    return max(batch, 1), has_room
+
+
 def plan_deconvolution(grid: Grid, like: Tensor, budget: int) -> int:
     """How many images to deconvolve at once in `budget` bytes."""
     frame, spectrum = _sizes(grid, like)

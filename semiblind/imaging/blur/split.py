@@ -39,15 +39,23 @@ class SplitGrid:
         support: The shape of the kernel.
         boundary: How the scene goes on past the edge.
         like: A tensor with the precision and device to work in.
+        exact: Convolve all of the kernel pixel by pixel.
     """
 
     def __init__(
-        self, shape: Sequence[int], support: Sequence[int], boundary: Boundary, like: Tensor
+        self,
+        shape: Sequence[int],
+        support: Sequence[int],
+        boundary: Boundary,
+        like: Tensor,
+        *,
+        exact: bool = False,
     ) -> None:
         self._support, self._like = tuple(support), like
         stride = max(max(shape) / _CELLS, 4)
         self._radius = math.ceil(_NEAR * stride)
-        self.is_split = boundary != "periodic" and max(shape) > _SMALL and min(shape) > self._radius
+        is_large = max(shape) > _SMALL and min(shape) > self._radius
+        self.is_split = is_large and not exact and boundary != "periodic"
         reach = [
             n - 1 if boundary == "zero" else s // 2 for n, s in zip(shape, support, strict=True)
         ]
@@ -55,7 +63,9 @@ class SplitGrid:
             min(far, s // 2, self._radius if self.is_split else far)
             for far, s in zip(reach, support, strict=True)
         ]
-        self.fine = Grid(shape, [2 * n + 1 for n in self._reach], boundary)
+        self.fine = Grid(
+            shape, [2 * n + 1 for n in self._reach], boundary, whole_period=not self.is_split
+        )
         if self.is_split:
             cells = [math.ceil(n / stride) for n in shape]
             self._steps = [n / count for n, count in zip(shape, cells, strict=True)]
@@ -68,14 +78,17 @@ class SplitGrid:
             ]
             self.coarse = Grid(cells, [2 * n + 1 for n in self._far_reach], boundary)
 
-    def operator(self, wings: KernelAt, *, rough: bool = False) -> "SplitConvolution":
-        """Convolution with `wings`. If they are `rough`, the cells average them."""
+    def operator(self, wings: KernelAt, light: float, *, rough: bool = False) -> "SplitConvolution":
+        """Convolution with `wings` that sum to 1, times `light`. The cells average `rough` ones."""
         near = sample(wings, self._reach, (1, 1), self._support)
+        if self._reach == [size // 2 for size in self._support]:
+            near /= near.sum()  # exact, where a sum by quadrature is good only to 1e-5
+        near *= light
         if not self.is_split:
             return SplitConvolution(self, self._transfer(self.fine, near), None)
         near = near * sample(self._inner, self._reach, (1, 1), None)
         far = sample(
-            lambda x, y: wings(x, y) * (1 - self._inner(x, y)),
+            lambda x, y: light * wings(x, y) * (1 - self._inner(x, y)),
             self._far_reach,
             self._steps,
             self._support,
@@ -155,7 +168,7 @@ def sample(
 
 
 def _interpolation(pixels: int, cells: int, boundary: Boundary) -> Tensor:
-    """Lagrange's weights from cells to pixels. With no scene outside, there are cells outside too."""
+    """Lagrange's weights from cells to pixels. A zero boundary needs cells beyond the edge."""
     position = (torch.arange(pixels, dtype=torch.float64) + 0.5) * (cells / pixels) - 0.5
     taps = torch.arange(_ORDER)
     index = position.floor().long()[:, None] + taps - (_ORDER // 2 - 1)

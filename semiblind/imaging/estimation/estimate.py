@@ -1,6 +1,5 @@
 """Estimating a PSF from frames in which a part of the scene is known to be black."""
 
-import math
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from typing import Any, Literal
@@ -8,38 +7,26 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
-from semiblind._arrays import (
-    Device,
-    DType,
-    as_array,
-    as_mask,
-    as_number,
-    as_tensor,
-    choose_device,
-    choose_dtype,
-)
+from semiblind._arrays import Device, DType, as_array, as_number, choose_device, choose_dtype
 from semiblind._errors import InputError, check_choice
-from semiblind._limits import check_pixels
 from semiblind._memory import budget
+from semiblind._objects import Unwrapped, unwrap
 from semiblind._options import SensorOptions, with_options_of
-from semiblind.imaging.blur import Grid, plan_estimation
-from semiblind.imaging.estimation.assemble import assemble_fit
-from semiblind.imaging.estimation.blur_model import BlurModel
-from semiblind.imaging.estimation.diagnostics import unexplained_share
-from semiblind.imaging.estimation.joint_fit import OccultedFrames
-from semiblind.imaging.estimation.objective import Objective
+from semiblind.imaging.blur import Context
+from semiblind.imaging.estimation import core
+from semiblind.imaging.estimation.assemble import assemble_fit, fitted_psf
+from semiblind.imaging.estimation.checks.verdict import judge
+from semiblind.imaging.estimation.frames import OccultedFrames
 from semiblind.imaging.estimation.parameters import Parameters
+from semiblind.imaging.estimation.prepare import prepare, with_wider_margin
+from semiblind.imaging.estimation.progress import Progress
 from semiblind.imaging.estimation.result import PSFFit
-from semiblind.imaging.occulters import (
-    bounding_box,
-    check_dark,
-    find_occulters,
-    held_out_half,
-    infer_boundary,
-)
+from semiblind.imaging.estimation.route import Fitter, sees_the_core
+from semiblind.imaging.estimation.solution import Fitted, Outside
 from semiblind.imaging.psf import BOUNDARIES, Boundary, natural_support
-from semiblind.imaging.sensor import Observed, Sensor, find_spikes
+from semiblind.imaging.sensor import Sensor
 from semiblind.optim import Iteration
+from semiblind.optim.host import full_precision
 
 
 @with_options_of(SensorOptions)
@@ -55,8 +42,14 @@ def estimate_psf(
     smoothness: float = 1.0,
     strict: bool = False,
     self_check: bool = False,
+    measure_core: bool = False,
+    angular: bool = False,
+    varying: bool = False,
+    context: Context | None = None,
+    background: bool = False,
     max_iterations: int = 50,
     callback: Callable[[Iteration], object] | None = None,
+    progress: Callable[[str, float], object] | None = None,
     device: Device = None,
     dtype: DType = None,
     memory: float | str | None = None,
@@ -68,23 +61,29 @@ def estimate_psf(
     zero where `dark`. For one PSF each, call it on each frame.
 
     Args:
-        frames: The observations, (..., H, W).
+        frames: The observations, (..., H, W): an array, a tensor, or an object such as a SunPy Map.
         dark: True where the scene is known to be black: one mask for all frames or one for each.
-            "auto" finds the occulters.
+            "auto" finds the occulters, and "circle:X,Y,R" or "box:X,Y,WIDTH,HEIGHT" draws one.
         psf: The model and its start: a `PowerLawPSF`, or a module whose `forward(x, y)` gives the
             PSF at those offsets from its centre. It is not modified.
-        boundary: How the scene goes on past the edge. "auto" is "zero" if the border is dark, and
-            else "reflect".
-        freeze: The names of parameters that keep their starting values.
+        boundary: How the scene goes on past the edge. "auto" lets the data choose between "zero"
+            and "reflect".
+        freeze: The names of parameters that keep their starting values, or "all".
         bounds: (lower, upper) by parameter name, in place of the model's own.
         offset: Also fit a constant that adds to every pixel.
         smoothness: The weight of the penalty on the differences between neighbouring exponents,
             which fades as the noise does. Zero turns it off.
         strict: Hold z ≥ 0 while the PSF is fitted, as the paper does, which biases the wings where
             the sky is dark and noisy. By default the bound is lifted until the PSF is known.
-        self_check: Also fit without half of the dark pixels, to test the prediction there.
+        self_check: Report how well the fit predicts dark pixels that it has not seen.
+        measure_core: Also fit the optical core to the occulter's edge, for `sharpen`.
+        angular: Let the wings depend on the direction.
+        varying: Let the wings' strength change smoothly over the field.
+        context: A wider view of the same exposure, for the light from outside the frames.
+        background: Also fit a smooth glow that adds to each frame.
         max_iterations: The most Newton steps.
         callback: Called with each iteration.
+        progress: Called with the name of the stage, and about what share of the work is done.
         device: Where to compute: by default where a tensor is, else the best available.
         dtype: The precision: by default float64 for float64 frames, and else float32.
         memory: A limit on the working memory, in bytes or such as "2GB".
@@ -97,87 +96,74 @@ def estimate_psf(
         >>> round(fit.psf.alpha.item(), 4), round(transit.psf.alpha.item(), 4)
         (0.72, 0.72)
     """
+    _check_options(boundary, offset, context)
+    given, sensor, like = _take(frames, sensor_options, device, dtype)
+    stages, room = Progress(callback, progress), budget(memory, like.device)
+    added = ["angular"] * angular + ["varying"] * varying
+    weight = as_number(smoothness, "smoothness", minimum=0)
+    steps = int(as_number(max_iterations, "max_iterations", minimum=1))
+
+    def fit(frames: OccultedFrames) -> tuple[Fitted, Outside]:
+        support, margin = _support(frames, boundary, context), frames.margin
+        parameters = Parameters(
+            psf,
+            support,
+            freeze=freeze or (),
+            bounds=bounds or {},
+            offset=offset,
+            margin=margin,
+            added=added,
+        )
+        fitter = Fitter(
+            frames, parameters, weight, strict, background, steps, stages.iteration, room
+        )
+        return fitter.fit("zero" if context else None if boundary == "auto" else boundary)
+
+    with torch.inference_mode(False), torch.no_grad(), full_precision():
+        stages.next_stage()
+        occulted = prepare(given.array, unwrap(dark, "dark").array, sensor, context, like, room)
+        optics = _measure_core(occulted) if measure_core else None
+        stages.next_stage()
+        fitted, outside = fit(occulted)
+        while sees_the_core(fitted) and (narrower := with_wider_margin(occulted)):
+            fitted, outside = fit(occulted := narrower)
+        stages.next_stage()
+        verdict = judge(occulted, fitted, outside=outside, self_check=self_check)
+        found = fitted_psf(occulted, fitted, verdict, given.pixel_size, optics)
+        stages.next_stage()
+        return assemble_fit(given, occulted, fitted, verdict, found, optics, self_check=self_check)
+
+
+def _take(
+    frames: Any, options: dict[str, Any], device: Device, dtype: DType
+) -> tuple[Unwrapped, Sensor, Tensor]:
+    """The frames, the sensor in their unit, and a tensor with the precision and device to use."""
+    given = unwrap(frames, "frames")
+    given = replace(given, array=as_array(given.array, "frames"))
+    device = choose_device(device, given.array, dtype)
+    like = torch.empty(0, dtype=choose_dtype(dtype, given.array, device), device=device)
+    return given, Sensor(**options).for_images(given), like
+
+
+def _check_options(boundary: str, offset: bool, context: Context | None) -> None:
     check_choice("boundary", boundary, ("auto", *BOUNDARIES))
     if offset not in (False, True):
         raise InputError(f"offset is {offset!r}; give True to fit one, or a known one as bias.")
-    sensor = Sensor(**sensor_options)
-    frames = as_array(frames, "frames")
-    device = choose_device(device, frames, dtype)
-    observed, dark = _observe(frames, dark, sensor, choose_dtype(dtype, frames, device), device)
-    shape = observed.data.shape[1:]
-    if boundary == "auto":
-        # The light in the dark region is the most that an unknown offset can be.
-        floor = (observed.data * dark).sum() / dark.count_nonzero() if offset else 0
-        boundary = infer_boundary(observed.data, floor)
-    support = natural_support(shape, boundary)
-    parameters = Parameters(psf, support, freeze=freeze or (), bounds=bounds or {}, offset=offset)
-    grid = Grid(shape, parameters.psf.support, boundary, whole_period=True)
-    plan = plan_estimation(grid, observed.data, len(parameters.names), budget(memory, device))
-    occulted = OccultedFrames(
-        Objective(observed, sensor, parameters, as_number(smoothness, "smoothness", minimum=0)),
-        BlurModel(parameters, grid, observed.data, plan.batch, plan.keep),
-        strict=strict,
-        max_iterations=int(as_number(max_iterations, "max_iterations", minimum=1)),
-    )
-    with torch.no_grad():
-        if not occulted.can_fit(dark):
-            raise InputError(
-                f"The dark mask has too few usable pixels ({int(occulted.usable(dark).sum())}) for "
-                f"{len(parameters.names)} parameters; enlarge it, add frames, or freeze parameters."
-            )
-        unexplained = _self_check(occulted, dark) if self_check else None
-        fit = assemble_fit(occulted, occulted.solve(dark, callback), dark, unexplained, frames)
-    if self_check and unexplained is None:
-        fit.warnings.append("No self-check was made: half of the dark mask is too small to fit.")
-    return fit
+    if context is not None and boundary not in ("auto", "zero"):
+        raise InputError(
+            f"A context shows the light outside the frames; leave out boundary={boundary!r}."
+        )
 
 
-@torch.no_grad()
-def _observe(
-    frames: Any, dark: Any, sensor: Sensor, dtype: torch.dtype, device: torch.device
-) -> tuple[Observed, Tensor]:
-    """The checked frames and their masks, with one leading axis."""
-    shape = tuple(frames.shape)
-    if len(shape) < 2 or min(shape[-2:]) < 4 or not math.prod(shape):
-        raise InputError(f"frames has shape {shape}; give images of 4 × 4 or more, (..., H, W).")
-    check_pixels(shape[-2:], "A frame")
-    stack = (-1, *shape[-2:])
-    raw = as_tensor(frames, "frames", dtype, device).detach().reshape(stack)
-    observed = sensor.observe(raw, *sensor.maps(shape, 2, dtype, device), shared_unit=True)
-    if observed.missing is not None and observed.missing.all():
-        raise InputError("Every pixel of the frames is NaN, saturated or not valid.")
-    if isinstance(dark, str):
-        check_choice("dark", dark, ("auto",))
-        dark = find_occulters(observed.data)
-    else:
-        dark = as_mask(dark, "The dark mask", shape, device).reshape(stack)
-    check_dark(dark, observed.data)
-    if sensor.despike is not False and (spikes := _spikes(observed.data, dark, sensor)).any():
-        observed = observed.without(spikes, dark)
-        if sensor.despike is None and (lit := int((spikes & ~dark).count_nonzero())):
-            note = (
-                f"The dark region has hot pixels or cosmic rays, so spikes were also replaced at "
-                f"{lit} lit pixels. A star in one pixel goes too; turn despike off to keep them."
-            )
-            observed = replace(observed, warnings=(*observed.warnings, note))
-    return observed, dark
+def _support(frames: OccultedFrames, boundary: str, context: Context | None) -> tuple[int, ...]:
+    """Wide enough for every source to reach every pixel."""
+    shape = frames.shape
+    if context is not None:
+        sizes = zip(frames.views[0].shape, shape, strict=True)
+        shape = tuple(max(round(size * context.scale), own) for size, own in sizes)
+    return natural_support(shape, "periodic" if boundary == "periodic" else "zero")
 
 
-def _spikes(frames: Tensor, dark: Tensor, sensor: Sensor) -> Tensor:
-    """Elsewhere a spike may be a star, but in the dark it shows that the sensor makes them."""
-    spikes = torch.zeros_like(dark)
-    for frame, mask, found in zip(frames, dark, spikes, strict=True):
-        if mask.any():
-            box = bounding_box(mask, margin=4)
-            found[box] = find_spikes(frame[box]) & mask[box]
-    if sensor.despike or spikes.count_nonzero() >= max(3, int(dark.count_nonzero()) / 1000):
-        return torch.stack([find_spikes(frame) for frame in frames])
-    return spikes
-
-
-def _self_check(occulted: OccultedFrames, dark: Tensor) -> float | None:
-    """The unexplained share, or None if half of the mask is too small to fit or to test."""
-    half = held_out_half(dark)
-    if not (occulted.can_fit(dark & ~half) and occulted.can_fit(half)):
-        return None
-    return unexplained_share(occulted.solve(dark & ~half), half & occulted.usable(dark), dark)
+def _measure_core(frames: OccultedFrames) -> core.Core:
+    filled = frames.observed.filled
+    return core.measure_core(frames.observed.data, frames.dark, None if filled is None else ~filled)

@@ -11,12 +11,16 @@ from torch import Tensor
 from semiblind._arrays import as_tensor, broadcast
 from semiblind._errors import InputError
 from semiblind.imaging.psf import (
+    ANGULAR_SHAPE,
     PSF,
+    TERMS,
     CustomPSF,
     PowerLawPSF,
     TabulatedPSF,
+    Wings,
     flatten,
     unflatten,
+    wings_of,
     with_support,
 )
 from semiblind.optim import Box
@@ -24,10 +28,15 @@ from semiblind.optim import Box
 # The expected size of the exponents' first and second differences. Real wings steepen or flatten
 # steadily, while noise makes neighbouring exponents swing against each other.
 _DIFFERENCES = {1: 1.0, 2: 0.3}
+# As shares of the size of `angular`: an arm keeps its strength outward, and most have a twin
+# opposite. Neighbouring directions are left free, as arms are narrow.
+_OUTWARD, _OPPOSITE = 0.3, 0.2
 
 
 class Parameters:
     """y holds the PSF's free parameters and then, if it is fitted, the offset.
+
+    `margin` is the radius within which the data say nothing, and `added` names optional parameters.
 
     Attributes:
         psf: A float64 copy of the user's start, on the CPU and with a support.
@@ -35,6 +44,7 @@ class Parameters:
         names: The name of each entry of y, such as "beta[3]".
         start: The first y.
         bounds: The box that holds y.
+        is_flattened: Whether the wings were made flat within the margin.
     """
 
     def __init__(
@@ -45,13 +55,21 @@ class Parameters:
         freeze: Collection[str],
         bounds: Mapping[str, tuple[Any, Any]],
         offset: bool,
+        margin: float = 1.0,
+        added: Collection[str] = (),
     ) -> None:
         self.psf, self.has_offset = _as_model(psf, support), bool(offset)
-        values = self.psf.parameter_values()
+        freeze = [freeze] if isinstance(freeze, str) else list(freeze)
+        if "all" in freeze:
+            freeze = list(self.psf.parameter_values())
+        _extend(self.psf, added)
+        self.is_flattened = not {"alpha", "beta"} & {*freeze} and _flatten(self.psf, margin)
+        values = self._values = self.psf.parameter_values()
+        self._roughness: dict[str, Tensor] = {}
         if offset and "offset" in values:
             raise InputError("The model has a parameter named offset too; rename it.")
         lower, upper = _limits(self.psf, bounds)
-        held = _held(values, [freeze] if isinstance(freeze, str) else freeze)
+        held = _held(values, freeze)
         point = flatten(values).detach()
         self._point = torch.where(held, point, point.clamp(lower, upper))
         names = [
@@ -66,8 +84,6 @@ class Parameters:
                     f"({lower[index]:g}, {upper[index]:g}); change the start or the bounds."
                 )
         self.free = ~held & (lower < upper)
-        if not self.free.any() and not offset:
-            raise InputError("Every parameter is frozen, so there is nothing to fit.")
         if isinstance(self.psf, CustomPSF):
             self.psf.check(self.free)
 
@@ -89,18 +105,28 @@ class Parameters:
         """The unit vector of each free parameter of the PSF."""
         return torch.eye(len(self._point), dtype=torch.float64)[self._slots]
 
-    def roughness(self) -> Tensor | None:
-        """The differences of neighbouring free exponents, as a matrix on y, in expected sizes."""
-        if not isinstance(self.psf, PowerLawPSF):
-            return None
-        units = torch.eye(len(self.names), dtype=torch.float64)
-        names = [f"beta[{index}]" for index in range(len(self.psf.beta))]
-        # Differences that involve a frozen exponent come out as NaN, and are left out.
-        beta = torch.stack(
-            [units[self.names.index(n)] if n in self.names else units[0] * math.nan for n in names]
-        )
-        rows = torch.cat([beta.diff(order, 0) / size for order, size in _DIFFERENCES.items()])
-        return rows[rows.isfinite().all(1)]
+    def wings(self, y: Tensor) -> Wings:
+        """The wings of a power law at y."""
+        assert isinstance(self.psf, PowerLawPSF)
+        return wings_of(self.psf, unflatten(self.vector(y), self._values))
+
+    def roughness(self, name: str) -> Tensor:
+        """The sum of the squares that the prior on a parameter keeps small, as a form in y."""
+        if name not in self._roughness:
+            rows = self.differences(name)
+            self._roughness[name] = rows.T @ rows
+        return self._roughness[name]
+
+    def differences(self, name: str) -> Tensor:
+        """The same as rows on y, without those that involve a frozen entry."""
+        if not isinstance(self.psf, PowerLawPSF) or name not in self._values:
+            return self.start.new_zeros(0, len(self.start))
+        units = torch.eye(len(self._point), dtype=torch.float64)
+        first = int(unflatten(torch.arange(len(self._point)), self._values)[name].flatten()[0])
+        own = units[first : first + self._values[name].numel()]
+        rows = prior_rows(name, own.unflatten(0, self._values[name].shape))
+        rows = rows[~rows[:, ~self.free].any(1)][:, self._slots]
+        return torch.nn.functional.pad(rows, (0, int(self.has_offset)))
 
     @torch.no_grad()
     def fitted(self, y: Tensor, covariance: Tensor) -> PSF:
@@ -113,6 +139,19 @@ class Parameters:
         psf.covariance = covariance.new_zeros(len(self._point), len(self._point))
         psf.covariance[self._slots[:, None], self._slots] = covariance[:count, :count]
         return psf
+
+
+def prior_rows(name: str, entries: Tensor) -> Tensor:
+    """Combinations of a parameter's entries that are about 1 in size, along leading axes."""
+    if name == "beta":
+        return torch.cat([entries.diff(order, 0) / size for order, size in _DIFFERENCES.items()])
+    if name == "angular":
+        half = entries.shape[1] // 2
+        opposite = (entries[:, :half] - entries[:, half : 2 * half]) / _OPPOSITE
+        return torch.cat(
+            [r.flatten(0, 1) for r in (entries, entries.diff(dim=0) / _OUTWARD, opposite)]
+        )
+    return entries
 
 
 def _as_model(psf: Any, support: tuple[int, ...]) -> PSF:
@@ -132,6 +171,27 @@ def _as_model(psf: Any, support: tuple[int, ...]) -> PSF:
     if not isinstance(psf, PSF):
         return CustomPSF(psf, support)
     return with_support(psf, support)
+
+
+def _extend(psf: PSF, added: Collection[str]) -> None:
+    """Add optional parameters, at the values that change nothing."""
+    for name in added:
+        if not isinstance(psf, PowerLawPSF):
+            raise InputError(f"{name} needs the built-in power law, not a {type(psf).__name__}.")
+        if getattr(psf, name) is None:
+            start = torch.zeros(ANGULAR_SHAPE if name == "angular" else TERMS, dtype=torch.float64)
+            is_trained = any(value.requires_grad for value in psf.parameters())
+            setattr(psf, name, torch.nn.Parameter(start, is_trained))
+
+
+def _flatten(psf: PSF, margin: float) -> bool:
+    """Keep the wings of a power law flat within the margin, unless the user knows them there."""
+    if not isinstance(psf, PowerLawPSF) or psf.core_width is not None or psf.flat_radius:
+        return False
+    if margin <= 1 or psf.alpha.requires_grad != psf.beta.requires_grad:
+        return False
+    psf.flat_radius = max(min(margin, min(psf.support) / 4), 1)
+    return True
 
 
 def _limits(psf: PSF, given: Mapping[str, tuple[Any, Any]]) -> tuple[Tensor, Tensor]:

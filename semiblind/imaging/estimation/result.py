@@ -1,13 +1,19 @@
 """What `estimate_psf` returns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+import torch
+from numpy.typing import NDArray
 
 from semiblind._arrays import Array
 from semiblind._pickles import stable_name
-from semiblind.imaging.psf import PSF, Boundary
+from semiblind.imaging.estimation.checks.messages import with_error
+from semiblind.imaging.estimation.core import Core
+from semiblind.imaging.psf import PSF, Boundary, reaching_kernel, resize
 from semiblind.optim import Iteration
 
 if TYPE_CHECKING:
@@ -15,11 +21,30 @@ if TYPE_CHECKING:
 
 
 @stable_name
+class StrayLight(NamedTuple):
+    """The share of the light beyond a radius in pixels, and its standard error."""
+
+    radius: float
+    share: float
+    stderr: float
+
+
+@stable_name
+class Shadow(NamedTuple):
+    """The mean light in the dark region, against the pixels from the occulter's edge."""
+
+    depth: NDArray[np.float64]
+    observed: NDArray[np.float64]
+    predicted: NDArray[np.float64]
+
+
+@stable_name
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class PSFFit:
     """A fitted PSF, the corrected frames, and the evidence on how far to trust them.
 
-    Arrays are of the kind, and in the shape and units, of the frames that went in.
+    Arrays are NumPy or torch, in the shape and units of the frames that went in. `images` is the
+    same kind of object as those, such as a SunPy Map.
 
     Attributes:
         psf: The PSF, with its covariance. It is float64 and on the CPU.
@@ -31,9 +56,14 @@ class PSFFit:
         offset: The fitted constant, or zero if none was fitted.
         residual_rms: The root mean square of the residuals.
         stderr: The standard error of each parameter, by name.
-        unexplained: The self-check: the signed share of the light in half of the dark region that
-            a fit to the other half fails to predict. None if not asked for, or with a tiny mask.
-        warnings: What to know before trusting the PSF, in plain sentences.
+        unexplained: The self-check: the rms error in predicting held-out light, as a share of it.
+            It is positive if mostly too little is predicted. None if not asked for, or with a tiny
+            mask.
+        warnings: What to act on before trusting the PSF, in plain sentences.
+        notes: What else there is to know.
+        background: The glow in each frame, if one was fitted.
+        core: If it was measured, its `fwhm` and `stderr`, and its `mtf` at each `frequency`.
+        shadow: The `observed` and the `predicted` light at each `depth` into the shadow.
         converged: Whether the Newton loop met its tolerance.
         message: Why it stopped.
         history: Its iterations, with the objective in the solver's own units.
@@ -41,7 +71,7 @@ class PSFFit:
     """
 
     psf: PSF
-    images: Array
+    images: Any
     frames: Array
     dark: Array
     residuals: Array
@@ -55,55 +85,84 @@ class PSFFit:
     message: str
     history: tuple[Iteration, ...]
     start_history: tuple[Iteration, ...]
+    notes: Sequence[str] = ()
+    background: Array | None = None
+    core: Core | None = None
+    shadow: Shadow | None = None
+
+    @cached_property
+    def stray_light(self) -> StrayLight:
+        """The light beyond 10 pixels, or beyond the first round radius that the mask measures."""
+        inner = getattr(self.psf, "flat_radius", None) or 1
+        radius = next(r for r in (10, 20, 50, 100, inner) if r >= inner)
+        curve = self.psf.enclosed_energy([radius])
+        error = np.nan if curve.stderr is None else curve.stderr[0]
+        return StrayLight(float(radius), float(1 - curve.value[0]), float(error))
+
+    @cached_property
+    def noise_factor(self) -> float:
+        """By how much a correction without smoothing raises white noise."""
+        # The far wings change only a few frequencies, so a small part of the kernel is enough.
+        kernel = reaching_kernel(self.psf, (64, 64), "zero", torch.empty(0, dtype=torch.float64))
+        kernel = resize(kernel.detach(), [min(size, 128) for size in kernel.shape])
+        return float(torch.fft.fft2(kernel).abs().square().reciprocal().mean().sqrt())
 
     def plot(self, frame: int = 0) -> "Figure":
-        """The report: the PSF, one frame before and after, the residuals and the convergence."""
+        """The report: the PSF, one frame before and after, and the residuals."""
         from semiblind.plots.report import plot_report
 
         return plot_report(self, frame=frame)
 
     def __repr__(self) -> str:
         rows = (f"  {name:<14}{value:>10} ± {error}" for name, value, error in parameter_rows(self))
+        notes = (f"Note: {note}" for note in self.notes)
         warnings = (f"Warning: {warning}" for warning in self.warnings)
-        return "\n".join([title(self), *remarks(self), *rows, *warnings])
+        return "\n".join([title(self), *remarks(self), *rows, *notes, *warnings])
 
     def _repr_html_(self) -> str:
         from semiblind.plots.html import card
 
-        header = ("Parameter", "Value", "Standard error")
-        return card(
-            title(self), header, parameter_rows(self), notes=remarks(self), warnings=self.warnings
-        )
+        header, notes = ("Parameter", "Value", "Standard error"), [*remarks(self), *self.notes]
+        return card(title(self), header, parameter_rows(self), notes=notes, warnings=self.warnings)
 
 
 def title(fit: PSFFit) -> str:
     """What was fitted."""
-    *stack, height, width = fit.images.shape
+    *stack, height, width = fit.frames.shape
     count = int(np.prod(stack))
     frames = f"{count} frame{'s' * (count != 1)} of {height} × {width}"
     return f"PSF fit to {frames}, with the {fit.boundary} boundary"
 
 
 def remarks(fit: PSFFit) -> list[str]:
-    """How the fit went."""
-    scatter = f"The residuals in the dark region have an rms of {fit.residual_rms:.3g}."
-    notes = [fit.message, scatter]
+    """The figures that users quote, then how the fit went."""
+    (radius, share, error), size = fit.stray_light, fit.psf.pixel_size
+    distance = f"{radius:g} pixels{f' ({radius * size[0]:.3g} {size[1]})' if size else ''}"
+    lines = [
+        f"Stray light: {with_error(100 * share, 100 * error)}% lies beyond {distance}.",
+        f"The correction raises the noise by a factor of {fit.noise_factor:.2f}.",
+    ]
+    if fit.psf.core_fwhm:
+        lines.append(f"The optical core has a FWHM of {with_error(*fit.psf.core_fwhm)} pixels.")
     if fit.unexplained is not None:
-        notes.append(f"Self-check: {fit.unexplained:+z.1%} of the held-out light is unexplained.")
+        lines.append(f"Self-check: {fit.unexplained:+z.1%} of the held-out light is unexplained.")
+    lines.append(f"The residuals in the dark region have an rms of {fit.residual_rms:.3g}.")
     if fit.offset:
-        notes.append(
+        lines.append(
             f"The offset is not part of the PSF: add {fit.offset:.5g} to deconvolve's bias."
         )
-    return notes
+    return lines if fit.converged else [*lines, fit.message]
 
 
 def parameter_rows(fit: PSFFit) -> list[tuple[str, str, str]]:
-    """The name, value and error of each parameter."""
+    """The name, value and error of each parameter, but for the hundreds in a table."""
     values = {name: value.tolist() for name, value in fit.psf.parameter_values().items()}
     rows = []
     for name, errors in fit.stderr.items():
         numbers = np.asarray(values.get(name, fit.offset))
-        for index, (number, error) in enumerate(zip(numbers.flat, np.ravel(errors), strict=True)):
-            label = f"{name}[{index}]" if numbers.ndim else name
-            rows.append((label, f"{number:.5g}", f"{error:.2g}"))
+        for index, pair in enumerate(zip(numbers.flat, np.ravel(errors), strict=True)):
+            value, error = with_error(*pair).split(" ± ")
+            rows += [(f"{name}[{index}]" if numbers.ndim else name, value, error)] * (
+                name != "angular"
+            )
     return rows

@@ -8,8 +8,6 @@ from semiblind.imaging.occulters.lit import lit_pixels
 from semiblind.imaging.occulters.masks import (
     bounding_box,
     check_dark,
-    held_out_half,
-    infer_boundary,
 )
 from semiblind.imaging.occulters.search import find_occulters
 
@@ -17,8 +15,6 @@ __all__ = [
     "bounding_box",
     "check_dark",
     "find_occulters",
-    "held_out_half",
-    "infer_boundary",
     "lit_pixels",
     "trace_edge",
 ]

@@ -8,6 +8,7 @@ from semiblind.imaging.psf.base import (
     KernelFunction,
     TabulatedPSF,
     flatten,
+    resize,
     unflatten,
     with_support,
 )
@@ -15,7 +16,7 @@ from semiblind.imaging.psf.boundary import BOUNDARIES, Boundary, natural_support
 from semiblind.imaging.psf.custom import CustomPSF
 from semiblind.imaging.psf.kernels import as_kernel, as_psf
 from semiblind.imaging.psf.loading import load_psf
-from semiblind.imaging.psf.power_law import PowerLawPSF, wings_of
+from semiblind.imaging.psf.power_law import PowerLawPSF, reaching_kernel, wings_of
 from semiblind.imaging.psf.profile import Curve
 from semiblind.imaging.psf.variation import TERMS, Detector, position_terms, strength
 from semiblind.imaging.psf.wings import ANGULAR_SHAPE, Wings, coverage
@@ -40,6 +41,8 @@ __all__ = [
     "load_psf",
     "natural_support",
     "position_terms",
+    "reaching_kernel",
+    "resize",
     "strength",
     "unflatten",
     "wings_of",

@@ -13,6 +13,7 @@ from semiblind._arrays import as_number
 from semiblind._errors import InputError, check_choice
 from semiblind._files import PathLike
 from semiblind._limits import check_pixels
+from semiblind._objects import unwrap
 from semiblind._pickles import stable_name
 from semiblind.imaging.psf.boundary import BOUNDARIES, Boundary
 from semiblind.imaging.psf.profile import (
@@ -114,6 +115,10 @@ class PSF(nn.Module):
 
     def enclosed_energy(self, radii: Any = None) -> Curve:
         """The share of the light within each radius, in pixels, with its standard error."""
+        if unwrap(radii, "radii").unit is not None:
+            raise InputError(
+                "radii has a unit; give plain numbers of pixels, by way of pixel_size."
+            )
         return enclosed_energy(self._ring_light, self.support, radii)
 
     def rescaled(self, factor: float) -> "PSF":
@@ -177,7 +182,7 @@ class PSF(nn.Module):
         return sum_pixels(self(), changes, edges)
 
     def _independent_errors(self) -> Tensor:
-        """Rows of changes in the parameters, each an independent error of one standard deviation."""
+        """Rows of changes in the parameters: independent errors of one standard deviation."""
         assert self.covariance is not None
         scale = self.covariance.diagonal().sqrt().clamp(1e-100, 1e100)[:, None]
         variances, axes = torch.linalg.eigh((self.covariance / scale / scale.T).clamp(-1, 1))
@@ -229,7 +234,7 @@ class KernelFunction:
         return self.expand(self._samples(vector))
 
     def tangents(self, vector: Tensor, directions: Tensor) -> Tensor:
-        """The derivatives of the samples along each row of `directions`, by forward autograd."""
+        """The derivatives of the samples along each row of `directions`, by autograd."""
         return jacobian_products(self._samples, vector.detach(), directions)
 
     def expand(self, samples: Tensor) -> Tensor:

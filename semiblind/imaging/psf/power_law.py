@@ -12,7 +12,15 @@ from torch import Tensor, nn
 from semiblind._arrays import as_number, as_tensor
 from semiblind._errors import InputError
 from semiblind._pickles import stable_name
-from semiblind.imaging.psf.base import PSF, Values, flatten, offsets, resize, unflatten
+from semiblind.imaging.psf.base import (
+    PSF,
+    KernelFunction,
+    Values,
+    flatten,
+    offsets,
+    resize,
+    unflatten,
+)
 from semiblind.imaging.psf.boundary import Boundary
 from semiblind.imaging.psf.kernels import as_kernel
 from semiblind.imaging.psf.profile import RingLight
@@ -20,6 +28,7 @@ from semiblind.imaging.psf.variation import TERMS
 from semiblind.imaging.psf.wings import Wings
 
 SEGMENTS = 12
+_MANY_PIXELS = 1024**2  # in a support that is made in the precision of the images
 _FEW_PIXELS = 128**2  # in a support that is summed pixel by pixel
 
 
@@ -147,6 +156,7 @@ class PowerLawPSF(PSF):
             return super()._stored_as()
         return {"model": "power_law", "flat_radius": self.flat_radius, "kernel": self.known_kernel}
 
+    @torch.inference_mode(False)
     def _ring_light(self, edges: NDArray[np.float64]) -> RingLight:
         is_bare = type(self) is PowerLawPSF and self.core_width is self.known_kernel is None
         if not is_bare or (self.angular is None and math.prod(self.support) <= _FEW_PIXELS):
@@ -165,13 +175,15 @@ class PowerLawPSF(PSF):
                 torch.arange(len(wings)) == 0
             )
 
-        vector, slopes = flatten(values), None
-        if self.covariance is not None:
-            with torch.enable_grad():
-                slopes = torch.autograd.functional.jacobian(light, vector, vectorize=True)
-        sums = per_ring(torch.ones_like(x)), per_ring(x.hypot(y)), light(vector)
-        errors = None if slopes is None else (self._independent_errors() @ slopes.T).numpy()
-        return RingLight(sums[0].numpy(), sums[1].numpy(), sums[2].numpy(), errors)
+        errors = None
+        with torch.enable_grad():
+            vector = flatten(values).clone().requires_grad_()
+            rings = light(vector)
+            if self.covariance is not None:
+                slopes = [torch.autograd.grad(r, vector, retain_graph=True)[0] for r in rings]
+                errors = (self._independent_errors() @ torch.stack(slopes, 1)).numpy()
+        pixels, distance = per_ring(torch.ones_like(x)), per_ring(x.hypot(y))
+        return RingLight(pixels.numpy(), distance.numpy(), rings.detach().numpy(), errors)
 
     def _samples(self, values: Values) -> Tensor:
         alpha = values["alpha"]
@@ -199,6 +211,26 @@ class PowerLawPSF(PSF):
             return samples
         known = resize(self.known_kernel, self.support)
         return _convolve(samples, (known / known.sum()).to(samples))
+
+
+def reaching_kernel(psf: PSF, shape: Sequence[int], boundary: Boundary, like: Tensor) -> Tensor:
+    """As much of a kernel as can reach across an image, as a tensor like `like`.
+
+    A PSF that was fitted with a context may be many times as wide as the frames.
+    """
+    needed = [min(size, 2 * length) for size, length in zip(psf.support, shape, strict=True)]
+    if type(psf) is PowerLawPSF and psf.core_width is psf.known_kernel is None:
+        values = {
+            name: v.to(like.dtype).to(like.device) for name, v in psf.parameter_values().items()
+        }
+        if boundary == "zero" and math.prod(psf.support) > 2 * math.prod(needed):
+            x, y = offsets(needed, like)
+            wings = wings_of(psf, values)
+            scattered = wings(x, y) * ((1 - values["alpha"]) / wings.total())
+            return torch.where((x == 0) & (y == 0), values["alpha"], scattered)
+        if math.prod(psf.support) > _MANY_PIXELS:
+            return KernelFunction(psf)(flatten(values))
+    return psf().to(like.dtype).to(like.device)
 
 
 def wings_of(psf: PowerLawPSF, values: Values | None = None) -> Wings:

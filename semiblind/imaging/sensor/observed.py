@@ -67,8 +67,7 @@ class Observed:
         """The loss, for `noise` in the data's units. No variance is below `least_counts`."""
         if name == "poisson":
             floor, flat = least_counts * self.count, self.flat
-            # A caller that fits a few pixels and cuts only the background to them gets no weights.
-            if flat is None or flat.shape != torch.as_tensor(self.background).shape:
+            if flat is None:
                 return PoissonLoss(self.background, floor)
             return _Weighted(PoissonLoss(self.background, floor / flat), flat)
         return HuberLoss(HUBER_THRESHOLD * noise) if name == "huber" else GaussianLoss()

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import get_args
 
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from semiblind._arrays import as_mask, as_number, as_tensor, broadcast
 from semiblind._errors import InputError, check_choice
+from semiblind._objects import Unwrapped, unwrap
 from semiblind._options import LossName, SensorOptions
 from semiblind._pickles import stable_name
 from semiblind.imaging.sensor.extremes import Extremes, find_extremes
@@ -45,6 +46,13 @@ class Sensor(SensorOptions):
         if self.flat is None:
             return None
         return prepare_flat(self.flat, self.bias, self.saturation, despike=bool(self.despike))
+
+    def for_images(self, images: Unwrapped) -> "Sensor":
+        """With plain arrays in place of users' objects, and the bias in the unit of the images."""
+        plain = {name: unwrap(getattr(self, name), name).array for name in ("valid", "flat")}
+        plain["bias"] = images.in_same_unit(self.bias, "bias")
+        is_same = all(value is getattr(self, name) for name, value in plain.items())
+        return self if is_same else replace(self, **plain)
 
     def maps(
         self, shape: Sequence[int], ndim: int, dtype: torch.dtype, device: torch.device

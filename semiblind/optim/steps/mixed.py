@@ -148,3 +148,11 @@ class MixedStep:
             max_iterations=self.max_iterations,
             check_every=self.check_every,
         )
+
+
+def unabsorbed_jacobian(step: MixedStep, system: NewtonSystem, rows: slice) -> Tensor:
+    """E for some of the measurement vectors, in a problem with no penalty on z."""
+    z = system.point.z[rows]
+    columns = system.point.operator.jacobian(z)
+    step._absorb(system.z_block(rows), columns, z)
+    return columns

@@ -9,7 +9,6 @@ would spoil the pair. A *confined* step minimises the reduced model over y's box
 """
 
 import torch
-from scipy.optimize import lsq_linear
 from torch import Tensor
 
 from semiblind.optim.system import NewtonSystem
@@ -43,6 +42,8 @@ def solve_factored(
     lower, upper = ((limit - y)[movable].numpy() for limit in system.problem.y_bounds.limits(y))
     outside = ((step.numpy() < lower) | (step.numpy() > upper)).any()
     if confine and outside:
+        from scipy.optimize import lsq_linear  # slow to import, and seldom needed
+
         # The library's tolerance is absolute, so give it columns and a target of unit length.
         length = offset.norm().clamp(min=torch.finfo(offset.dtype).tiny)
         unit = (length / factor.norm(dim=0)).numpy()

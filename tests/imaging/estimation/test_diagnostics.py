@@ -17,6 +17,10 @@ def warns(fit, words):
     return any(words in warning for warning in fit.warnings)
 
 
+def notes(fit, words):
+    return any(words in note for note in fit.notes)
+
+
 @pytest.mark.parametrize("noise", [0, 0.005])
 def test_a_good_fit_has_no_warnings_and_predicts_held_out_light(noise):
     fit = fit_case(observe((96, 96), noise=noise), self_check=True)
@@ -26,42 +30,80 @@ def test_a_good_fit_has_no_warnings_and_predicts_held_out_light(noise):
 
 @pytest.mark.parametrize("extra", [-0.6, 1.0])
 def test_the_self_check_has_the_sign_and_size_of_what_was_missed(extra):
-    case = observe(noise=0.005, frames=1)
-    columns = np.indices(case.dark.shape)[2]
-    half = case.dark & (columns > np.median(columns[case.dark]))
-    frames = case.frames + extra * half
+    case = observe((96, 96), noise=0.005, frames=1)
+    depth = ndimage.distance_transform_edt(case.dark[0])[None]
+    deep = depth > np.median(depth[case.dark])
+    frames = case.frames + extra * deep
     fit = fit_case(case, frames=frames, self_check=True)
-    assert fit.unexplained == pytest.approx(extra / frames[half].mean(), rel=0.25)
+    assert fit.unexplained == pytest.approx(extra / frames[deep].mean(), rel=0.25)
     assert warns(fit, "too little" if extra > 0 else "too much")
+
+
+def test_errors_of_opposite_sign_do_not_cancel_in_the_self_check():
+    case = observe((96, 96), noise=0.005, frames=1)
+    columns = np.indices(case.dark.shape)[2]
+    frames = case.frames + 0.4 * case.dark * np.sign(columns - columns[case.dark].mean())
+    fit = fit_case(case, frames=frames, self_check=True)
+    assert abs(fit.unexplained) > 0.8 * 0.4 / frames[case.dark].mean()
+
+
+def test_correlated_noise_is_no_misfit(rng):
+    case = observe((128, 128))
+    noise = ndimage.gaussian_filter(rng.normal(size=case.frames.shape), (0, 1.2, 1.2))
+    fit = fit_case(case, frames=case.frames + 0.1 * noise / noise.std(), self_check=True)
+    assert fit.warnings == []
+    assert not notes(fit, "not exact")
 
 
 def test_a_self_check_that_cannot_be_made():
     case = observe(noise=0.005, frames=1)
     fit = fit_case(case, dark=ndimage.binary_erosion(case.dark[0], iterations=5), self_check=True)
     assert fit.unexplained is None
-    assert warns(fit, "No self-check")
+    assert notes(fit, "No self-check")
 
 
 def test_corrected_frames_that_are_smoothed():
     case = observe((32, 32), kernel=power_law((32, 32), 0.2), noise=0.01)
-    assert warns(fit_case(case, bounds={"alpha": (0.1, 1)}), "frames are smoothed")
+    assert notes(fit_case(case, bounds={"alpha": (0.1, 1)}), "frames are smoothed")
 
 
 def test_a_parameter_on_its_bound():
     fit = fit_case(observe(kernel=power_law((64, 64), 0.4), noise=0.01), bounds={"beta": (2.1, 9)})
     assert warns(fit, "alpha is poorly known: it sits on its bound of 0.5")
-    assert warns(fit, "= 2.1 (from ")
+    assert notes(fit, "= 2.1 (from ")
 
 
-def test_a_wide_margin_leaves_alpha_and_the_inner_radii_open():
-    case = observe((96, 96), noise=0.1, frames=1)
-    fit = fit_case(case, dark=ndimage.binary_erosion(case.dark[0], iterations=4))
-    assert warns(fit, "alpha is poorly known")
-    assert warns(fit, "do not fix the PSF at radii of 1")
+def test_the_wings_are_not_carried_into_the_masks_margin():
+    case = observe((96, 96), noise=0.01)
+    fit = fit_case(case, dark=[ndimage.distance_transform_edt(mask) > 4 for mask in case.dark])
+    kernel = fit.psf.kernel().numpy()
+    assert fit.psf.flat_radius in (4, 5)
+    assert kernel[48, 49] == pytest.approx(kernel[48, 52])
+    np.testing.assert_allclose(kernel[48, 55:80], case.kernel[48, 55:80], rtol=0.1)
+    assert fit.psf.alpha > 0.75
+    assert notes(fit, "says nothing of the PSF within")
+    assert fit.warnings == []
+
+
+def test_a_known_alpha_keeps_the_wings_going_inward():
+    case = observe((96, 96), noise=0.01)
+    dark = [ndimage.distance_transform_edt(mask) > 4 for mask in case.dark]
+    fit = fit_case(case, dark=dark, psf=PowerLawPSF(alpha=0.7), freeze=["alpha"])
+    assert fit.psf.flat_radius is None
+
+
+def test_a_few_lit_pixels_in_the_mask_are_left_out_and_reported():
+    case = observe(noise=0.01)
+    dark = case.dark.copy()
+    row = np.argwhere(dark[1]).mean(0).astype(int)[0]
+    dark[1, row - 1 : row + 2, dark[1, row].nonzero()[0].max() + 1] = True
+    fit = fit_case(case, dark=dark, despike=False)
+    assert notes(fit, "lit or hot pixels")
+    assert abs(fit.psf.alpha - 0.7) < 0.01
 
 
 def test_radii_that_no_pair_of_pixels_spans():
-    assert warns(fit_case(observe(boundary="zero"), boundary="zero"), "do not fix the PSF beyond")
+    assert notes(fit_case(observe(boundary="zero"), boundary="zero"), "do not fix the PSF beyond")
 
 
 def test_an_offset_that_trades_against_the_wings():
@@ -85,8 +127,8 @@ def test_spikes_that_are_replaced_unasked():
     for frame, mask in zip(frames, case.dark, strict=True):
         frame[tuple(np.argwhere(mask).mean(0).astype(int))] += 500
     frames[0, 5, 5] += 500
-    assert warns(fit_case(case, frames=frames), "spikes were also replaced")
-    assert not warns(fit_case(case, frames=frames, despike=True), "replaced")
+    assert notes(fit_case(case, frames=frames), "spikes were also replaced")
+    assert not notes(fit_case(case, frames=frames, despike=True), "replaced")
 
 
 def test_a_forgotten_offset():
@@ -101,7 +143,7 @@ def test_a_wrong_model():
 
 def test_a_mask_that_takes_in_lit_pixels():
     case = observe(noise=0.01)
-    assert warns(fit_case(case, dark=np.roll(case.dark, 1, axis=2)), "does not fit")
+    assert warns(fit_case(case, dark=np.roll(case.dark, 1, axis=2)), "which the fit left out")
 
 
 def test_an_overcorrected_sky():

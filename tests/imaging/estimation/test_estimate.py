@@ -114,7 +114,7 @@ def test_a_fit_takes_few_ffts():
     case = observe()
     with FFTCount(64 * 64) as ffts:
         estimate_psf(case.frames, case.dark, boundary="periodic")
-    assert 500 < ffts.count <= 1500
+    assert 100 < ffts.count <= 1000
 
 
 def test_tensors_come_back_as_tensors_and_nothing_is_modified():
@@ -282,7 +282,7 @@ CASE = observe((32, 32))
         ({"dark": np.zeros((32, 32))}, "empty"),
         ({"dark": np.ones((32, 32))}, "full"),
         ({"dark": ~CASE.dark}, "inverted"),
-        ({"dark": np.pad(np.ones((2, 2)), (0, 30))}, "too few"),
+        ({"dark": np.pad(np.ones((2, 2)), (0, 30))}, "too few.*--bias"),
         ({"dark": "circle"}, "'auto'"),
         ({"frames": np.zeros((3, 32, 32))}, "no light"),
         ({"frames": np.full((3, 32, 32), np.nan)}, "Every pixel"),
@@ -290,7 +290,11 @@ CASE = observe((32, 32))
         ({"frames": CASE.frames - 1, "loss": "poisson"}, "read_noise"),
         ({"boundary": "wrap"}, "boundary is 'wrap'"),
         ({"loss": "l1"}, "loss is 'l1'"),
-        ({"gain": 2}, "Poisson"),
+        ({"gain": 2, "noise": 1, "loss": "poisson"}, "Poisson"),
+        ({"angular": True, "strict": True}, "angular needs the built-in power law"),
+        ({"varying": True, "psf": Moffat()}, "varying needs the built-in power law"),
+        ({"context": np.ones((9, 9))}, "semiblind.Context"),
+        ({"dark": "circle:1,2"}, "circle:X,Y,R"),
         ({"noise": -1}, "noise is -1"),
         ({"bias": np.zeros(32)}, "bias has shape"),
         ({"freeze": ["gamma"]}, "alpha, beta"),

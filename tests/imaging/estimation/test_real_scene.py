@@ -35,7 +35,7 @@ def test_without_noise(transit, boundary, dtype, limit):
         fit = estimate_psf(blur(scene, kernel, boundary), dark, boundary=boundary, dtype=dtype)
     assert fit.converged
     assert l1(fit.psf, kernel) < limit
-    assert boundary != "periodic" or ffts.count <= 1500
+    assert boundary != "periodic" or ffts.count <= 500
 
 
 @pytest.mark.parametrize("boundary", ["periodic", "zero"])

@@ -89,7 +89,8 @@ def test_each_frame_gets_its_own_mask():
     fit = estimate_psf(transit.frames, "auto", boundary="periodic", dtype="float32")
     assert fit.dark.any(axis=(1, 2)).all()
     assert not (fit.dark & ~transit.dark).any()
-    assert abs(fit.psf.alpha - transit.psf.alpha) < 3 * fit.stderr["alpha"]
+    found, truth = (psf.enclosed_energy([10]) for psf in (fit.psf, transit.psf))
+    assert abs(found.value - truth.value) < 3 * found.stderr
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -15,7 +15,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from semiblind.imaging.estimation.blur_model import BlurModel, ParametricBlur
+from semiblind.imaging.estimation.exact.blur_model import BlurModel, ParametricBlur
 from semiblind.optim import Operator
 
 _CAP = 0.8

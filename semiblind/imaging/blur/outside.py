@@ -1,0 +1,122 @@
+"""Light that scatters in from beyond the frame, as a wider view of the same exposure shows it."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from semiblind._arrays import as_number
+from semiblind._errors import InputError
+from semiblind._pickles import stable_name
+from semiblind.imaging.blur.grid import Grid
+from semiblind.imaging.blur.rings import Filter, Level, Pyramid, resample
+from semiblind.imaging.blur.split import KernelAt, sample
+
+Surround = Callable[[Level, Sequence[int]], Tensor]
+"""The scenes on a level and on some cells beyond each edge. They are zero within the frame."""
+
+_CANVAS_CELLS = 96  # along the side of the grid on which the context loses its own stray light
+
+
+@stable_name
+@dataclass(frozen=True, repr=False, eq=False)
+class Context:
+    """A wider view of the same exposure, which shows the light outside the frames.
+
+    Its unit is matched to the frames' where the two overlap, so it may be binned by sums or means.
+
+    Args:
+        images: One image for all frames, or one for each. NaN marks missing pixels.
+        origin: The (row, column) in it of the frames' first corner. Its own first corner is (0, 0).
+        scale: The frames' pixels to one of its own, along each axis: 4 if it is binned 4 × 4.
+    """
+
+    images: Any
+    origin: tuple[float, float]
+    scale: float = 1.0
+
+    def __post_init__(self) -> None:
+        if not hasattr(self.origin, "__len__") or len(self.origin) != 2:
+            raise InputError(f"The context's origin is {self.origin!r}; give (row, column).")
+        origin = tuple(as_number(n, "The context's origin") for n in self.origin)
+        scale = as_number(self.scale, "The context's scale", minimum=0, strict=True)
+        object.__setattr__(self, "origin", origin)
+        object.__setattr__(self, "scale", scale)
+
+
+class WiderView:
+    """The images of a context, with one leading axis and nothing missing, around some frames."""
+
+    def __init__(self, images: Tensor, origin: Sequence[float], scale: float) -> None:
+        self._pyramid, self._origin, self._scale = Pyramid(images), origin, scale
+        self.shape = tuple(images.shape[1:])
+
+    def on(self, level: Level, margins: Sequence[int] = (0, 0)) -> Tensor:
+        """The view on the cells of a frame's level, and on some beyond each edge."""
+        return self._sample(self._pyramid[self._own(level.stride / self._scale)], level, margins)
+
+    def surround(self, wings: KernelAt, support: Sequence[int], total: float) -> Surround:
+        """The direct light outside the frame, d = (I + V)⁻¹ view, for wings V of this sum."""
+        canvas = self._own(max(self.shape) / _CANVAS_CELLS)
+        steps = [step * self._scale for step in canvas.steps]
+        reach = [
+            min(n, math.ceil(s / 2 / step))
+            for n, s, step in zip(canvas.shape, support, steps, strict=True)
+        ]
+        cells = self._pyramid[canvas]
+        far = sample(wings, reach, steps, support, points=3)
+        far[reach[0], reach[1]] = 0
+        # Light that scatters by less than a cell is taken to stay where it is.
+        near = 1 + max(total - float(far.sum()), 0)
+        grid = Grid(canvas.shape, far.shape, "zero")
+        transfer = grid.transfer(far.to(cells.dtype).to(cells.device))
+        direct = grid.convolve(cells, 1 / (near + transfer))
+        stray = grid.convolve(direct, transfer)
+
+        def surround(level: Level, margins: Sequence[int]) -> Tensor:
+            scenes = (self.on(level, margins) - self._sample(stray, level, margins)) / near
+            return without_frame(scenes, margins)
+
+        return surround
+
+    def _own(self, stride: float) -> Level:
+        return Level(self.shape, 2 ** int(math.log2(max(stride, 1))))
+
+    def _sample(self, images: Tensor, level: Level, margins: Sequence[int]) -> Tensor:
+        """Interpolate images that span the view. Beyond it they are zero."""
+        y, x = (
+            2 * (start + (centres + 0.5) / self._scale) / size - 1
+            for centres, start, size in zip(
+                level.centres(images, margins), self._origin, self.shape, strict=True
+            )
+        )
+        rows, columns = (1 - 1 / n for n in images.shape[1:])  # the last centres
+        points = torch.stack(
+            torch.broadcast_tensors(x.clamp(-columns, columns), y.clamp(-rows, rows)[:, None]), -1
+        )
+        values = nn.functional.grid_sample(images[None], points[None], align_corners=False)[0]
+        inside_y, inside_x = (
+            ((1 - at.abs()) * (size * self._scale / 2 / step) + 0.5).clamp(0, 1)
+            for at, size, step in zip((y, x), self.shape, level.steps, strict=True)
+        )
+        return values * inside_y[:, None] * inside_x
+
+
+def without_frame(scenes: Tensor, margins: Sequence[int]) -> Tensor:
+    """Clear all but the margins, in place."""
+    (top, left), (height, width) = margins, scenes.shape[-2:]
+    scenes[..., top : height - top, left : width - left] = 0
+    return scenes
+
+
+def light_from_outside(surround: Surround, filters: Sequence[Filter]) -> Tensor:
+    """The stray light that a kernel's `filters`, from the finest on, bring into the frame."""
+    light = None
+    for part in reversed(filters):
+        here = part.convolve_extended(surround(part.level, part.reach))[:, 0]
+        light = here if light is None else here + resample(light, part.level.shape)
+    assert light is not None
+    return light

@@ -1,0 +1,184 @@
+"""What to tell the user of a fit. A warning names an action to take. The rest are notes."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from semiblind.imaging.estimation.checks.verdict import Verdict
+from semiblind.imaging.estimation.solution import Fitted
+from semiblind.imaging.psf import PSF, Curve, PowerLawPSF, natural_support
+
+_POOR_ALPHA = 0.02  # a standard error
+_POOR_PROFILE = 0.25  # a relative standard error
+_HARMFUL = 0.015  # an error in the faint parts of the corrected frames, as a share of their light
+_NOISY = 0.05  # the same, where it comes from the noise
+_UNCONFIRMED = "fitted far better, though it takes more occulters to confirm that."
+_CAUSES = {
+    "angular": "wings that depend on the direction",
+    "varying": "wings that change over the field",
+    "context": "light from outside the frame, which needs a wider view",
+    "background": "a smooth glow",
+}
+
+
+@dataclass
+class Messages:
+    """Warnings and notes, in plain sentences."""
+
+    warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def on_misfit(self, verdict: Verdict, stray_in_faint: float) -> None:
+        """A misfit, judged by its harm where the stray light is this share of the true light."""
+        if verdict.blur > _NOISY:
+            self.warnings.append(
+                f"The data fix the PSF so loosely that the faint parts of the corrected frames are "
+                f"uncertain by {verdict.blur:.0%}. Add frames, or expose longer."
+            )
+        if not verdict.misfits:
+            return
+        error = verdict.unexplained
+        if error is None:
+            self.notes.append("The residuals in the dark region have structure beyond the noise.")
+            return
+        # The harm may be greatest far from the occulters, but a trial knows little of it there.
+        harm = abs(error) * stray_in_faint
+        harm = max([harm, *(min(o.change, 2 * harm) for o in verdict.helpful.values())])
+        found = (
+            f"it mispredicts held-out light by {abs(error):.1%}, mostly too "
+            f"{'little' if error > 0 else 'much'}, and the faint parts of the corrected frames may "
+            f"be off by {harm:.1%}."
+        )
+        advice = " ".join(
+            f"With --{name}, for {_CAUSES[name]}, a trial "
+            + (f"left {outcome.error:.1%}." if outcome.error < abs(error) else _UNCONFIRMED)
+            for name, outcome in verdict.helpful.items()
+        )
+        if harm > _HARMFUL:
+            general = "Check that the mask is wholly dark, and the bias, the flat and the boundary."
+            self.warnings.append(f"The model does not fit: {found} {advice or general}")
+        else:
+            self.notes.append(f"The model is not exact: {found} {advice}".strip())
+
+    def on_bounds(self, fitted: Fitted, psf: PSF, stderr: Tensor) -> None:
+        """Parameters on a bound, and a core's share that is poorly known."""
+        y, names = fitted.result.y, fitted.parameters.names
+        lower, upper = fitted.parameters.bounds.limits(y)
+        is_stuck = torch.minimum(y - lower, upper - y) <= 1e-9 * (1 + y.abs())
+        stuck = {names[index]: float(y[index]) for index in is_stuck.nonzero()[:, 0].tolist()}
+        if isinstance(psf, PowerLawPSF) and "alpha" in names:
+            alpha, error = float(psf.alpha), float(stderr[names.index("alpha")])
+            if stuck.pop("alpha", 1) < 1:
+                self.warnings.append(
+                    f"alpha is poorly known: it sits on its bound of {alpha:g}, so the correction "
+                    f"may raise the noise for nothing. Check the bias, shrink the mask, or freeze "
+                    f"alpha at a known value. Widen its bounds only if the instrument allows it."
+                )
+            elif error > _POOR_ALPHA:
+                self.notes.append(
+                    f"alpha is poorly known, at {with_error(alpha, error)}, and so is the overall "
+                    f"scale of the corrected frames."
+                )
+        if stuck:
+            listed = ", ".join(
+                f"{name} = {value:g}{_radii(psf, name)}" for name, value in stuck.items()
+            )
+            self.notes.append(
+                f"These parameters sit on a bound, so their errors are only a guide: {listed}."
+            )
+
+    def on_radii(self, psf: PSF, profile: Curve, shape: tuple[int, ...], reach: float) -> None:
+        """The radii that are not measured. No dark pixel is farther than `reach` from a lit one."""
+        if (radius := getattr(psf, "flat_radius", None) or 1) > 1:
+            self.notes.append(
+                f"The mask says nothing of the PSF within {radius:g} pixels. The wings are kept "
+                f"flat there, and blur on that scale stays in the corrected frames."
+            )
+        if spans := list(_loose_spans(profile)):
+            listed = " and ".join(filter(None, [", ".join(spans[:-1]), spans[-1]]))
+            self.notes.append(
+                f"The data do not fix the PSF at radii of {listed} pixels: its standard error "
+                f"there is above {_POOR_PROFILE:.0%}."
+            )
+        wanted = natural_support(shape, psf.boundary or "zero")
+        if any(size < enough for size, enough in zip(psf.support, wanted, strict=True)):
+            self.warnings.append(
+                f"The PSF's support of {psf.support[0]} × {psf.support[1]} leaves out light that "
+                f"crosses the frame. Give it the shape {wanted}, or none."
+            )
+        if (
+            psf.boundary == "zero"
+            and reach < profile.radius[-1]
+            and (beyond := _light_beyond(psf, reach)) > 1e-3
+        ):
+            self.notes.append(
+                f"The data do not fix the PSF beyond {reach:.0f} pixels, the longest distance from "
+                f"a dark pixel to the frame's edge. The {beyond:.1%} of the light that it puts "
+                f"there is extrapolated."
+            )
+
+    def on_offset(self, offset: float, stderr: float, level: float) -> None:
+        """An offset that trades against the wings. All three are in the frames' units."""
+        if stderr > 0.05 * abs(level):
+            self.warnings.append(
+                f"The offset ({with_error(offset, stderr)}) and the wings cannot be told apart: "
+                f"both add smooth light to the dark region, where the wings add {level:.3g}. "
+                f"Subtract a measured bias, or add frames with the occulter elsewhere."
+            )
+
+    def on_flat_wings(self, psf: PSF, profile: Curve) -> None:
+        """Far wings that fall more slowly than 1/r, and so act much as an offset would."""
+        middle = int(np.searchsorted(profile.radius, profile.radius[-1] / 2.5))
+        radius, (inner, outer) = profile.radius[middle], profile.value[[middle, -1]]
+        if (
+            outer * profile.radius[-1] > inner * radius
+            and (beyond := _light_beyond(psf, radius)) > 0.01
+        ):
+            self.warnings.append(
+                f"The wings beyond {radius:.0f} pixels are nearly flat, so they and an offset "
+                f"cannot be told apart. They hold {beyond:.0%} of the light. Subtract a measured "
+                f"bias or, with the occulter in several places, fit an offset too."
+            )
+
+    def on_overcorrection(self, share: float) -> None:
+        """Lit pixels that the fit, free of its bound, takes far below zero. Clipping hides them."""
+        if share > 0.01:
+            self.warnings.append(
+                f"The PSF over-corrects: {share:.0%} of the lit pixels come out negative beyond "
+                f"their noise, and are held at zero. Check the bias and the boundary."
+            )
+
+
+def with_error(value: float, error: float) -> str:
+    """Both to the error's second digit.
+
+    >>> with_error(0.123456, 0.0123), with_error(1234.5, 170)
+    ('0.123 ± 0.012', '1230 ± 170')
+    """
+    if not 0 < error < np.inf:
+        return f"{value:.5g} ± {error:g}"
+    digits = 1 - int(np.floor(np.log10(error)))
+    return " ± ".join(f"{round(number, digits):z.{max(digits, 0)}f}" for number in (value, error))
+
+
+def _loose_spans(profile: Curve) -> Iterator[str]:
+    if profile.stderr is not None:
+        loose = profile.stderr > _POOR_PROFILE * np.abs(profile.value)
+        for first, stop in np.flatnonzero(np.diff(np.r_[0, loose, 0])).reshape(-1, 2):
+            low, high = round(profile.radius[first]), round(profile.radius[stop - 1])
+            yield f"{low} to {high}" if high > low else f"{low}"
+
+
+def _radii(psf: PSF, name: str) -> str:
+    """Where an exponent holds."""
+    if not (isinstance(psf, PowerLawPSF) and name.startswith("beta[")):
+        return ""
+    index = int(name.removeprefix("beta[").removesuffix("]"))
+    return " (from {:.1f} to {:.1f} pixels)".format(*psf.breakpoints[index : index + 2].tolist())
+
+
+def _light_beyond(psf: PSF, radius: float) -> float:
+    return 1 - psf.enclosed_energy([radius]).value[0]

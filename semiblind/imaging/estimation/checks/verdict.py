@@ -1,0 +1,98 @@
+"""Judging a fit: its held-out error, the harm of any misfit, what would help, and its errors."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from semiblind.imaging.estimation.checks.advice import Outcome, faint_change, try_option
+from semiblind.imaging.estimation.checks.errors import parameter_covariance
+from semiblind.imaging.estimation.checks.held_out import has_misfit, held_out_error, sensor_noise
+from semiblind.imaging.estimation.frames import OccultedFrames
+from semiblind.imaging.estimation.solution import Fitted, Outside
+
+_GROSS = 0.05  # a held-out error that is a misfit, however small the occulters
+_HELPS = 0.8  # an option helps if it leaves at most this share of the held-out error
+_LIKELIER = 25.0  # and makes the data likelier by this much, in χ²
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What the checks found.
+
+    Attributes:
+        covariance: That of y, with the doubts about the model.
+        unexplained: The signed held-out error, if it was needed and the mask could be split.
+        misfits: Whether the residuals have more structure than the sensor's noise explains.
+        helpful: The unused options that lower the held-out error, the best first.
+        blur: How much the noise in the PSF changes the faint parts of the corrected frames.
+    """
+
+    covariance: Tensor
+    unexplained: float | None
+    misfits: bool
+    helpful: dict[str, Outcome]
+    blur: float
+
+
+def judge(frames: OccultedFrames, fitted: Fitted, *, outside: Outside, self_check: bool) -> Verdict:
+    """Check a fit, and widen its errors by what the checks leave in doubt."""
+    fit, residual = fitted.linear, fitted.residual
+    given = (frames.sensor.noise or 0) / frames.unit
+    covariance = parameter_covariance(fitted, given**2)
+    noise = sensor_noise(fit, residual)
+    misfits, unexplained = has_misfit(fit, residual, noise), None
+    if misfits or self_check or fitted.trials is not None:  # on the fast route it costs nothing
+        unexplained = held_out_error(fitted.with_columns(), fitted.prior, noise)
+        misfits |= abs(unexplained or 0) > _GROSS
+    if fitted.trials is None:
+        return Verdict(covariance, unexplained, misfits, {}, 0.0)
+
+    values, vectors = torch.linalg.eigh(covariance.nan_to_num(0, 0, 0))
+    blur = faint_change(fit, (fit.columns @ (vectors * values.clamp(min=0).sqrt())).T)
+    names = _unused(frames, fitted) if misfits and unexplained else ["context"] * outside.in_doubt
+    outcomes = {name: try_option(fitted, t, noise) for name, t in fitted.trials(names).items()}
+    helpful = _helpful(outcomes, abs(unexplained)) if misfits and unexplained else {}
+    doubts = [outcome.doubt for name, outcome in helpful.items() if name != "context"][:1]
+    if "context" in outcomes and (outside.in_doubt or "context" in helpful):
+        doubts.append(outcomes["context"].doubt)
+        if outside.other is not None and (not outside.is_decisive or "context" in helpful):
+            # The truth may lie anywhere between the two boundaries.
+            doubts.append((change := outside.other - fitted.result.y).outer(change) / 4)
+    if outside.is_bright:
+        doubts.append(_beyond_the_support(fitted))
+    return Verdict(sum(doubts, covariance), unexplained, misfits, helpful, blur)
+
+
+def _helpful(outcomes: dict[str, Outcome], error: float) -> dict[str, Outcome]:
+    """The two likeliest options that predict better.
+
+    A few occulters may be too few to confirm any. The likeliest then stands, unless it is a glow,
+    which can fit any one occulter.
+    """
+    likely = [item for item in outcomes.items() if item[1].gain > _LIKELIER]
+    likely.sort(key=lambda item: -item[1].gain)
+    confirmed = [item for item in likely if item[1].error < _HELPS * error]
+    return dict(confirmed[:2] or [item for item in likely if item[0] != "background"][:1])
+
+
+def _beyond_the_support(fitted: Fitted) -> Tensor:
+    """A cut-out's wings go on past the support, with about the light of their last octave."""
+    wings = fitted.parameters.wings(fitted.result.y)
+    x, y, area = wings.nodes()
+    light = wings(x, y) * area
+    last = light[x.hypot(y) > math.hypot(*wings.support) / 4].sum() / light.sum()
+    alpha = wings.values["alpha"]
+    return fitted.penalty.centre.diag() * (alpha * (1 - alpha) * last) ** 2
+
+
+def _unused(frames: OccultedFrames, fitted: Fitted) -> list[str]:
+    values = fitted.parameters.psf.parameter_values()
+    is_used = {
+        "angular": "angular" in values,
+        "varying": "varying" in values,
+        "context": bool(frames.views) or fitted.boundary == "periodic",
+        "background": fitted.glow is not None,
+    }
+    return [name for name, used in is_used.items() if not used]

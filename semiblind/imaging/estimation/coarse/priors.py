@@ -1,0 +1,94 @@
+"""How much freedom the optional parts of a fit get: as little as the data allow."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from semiblind.imaging.estimation.coarse.glow import glow_sizes
+from semiblind.imaging.estimation.linear import LinearFit, Prior
+from semiblind.imaging.estimation.parameters import Parameters
+from semiblind.imaging.estimation.solution import Penalty
+
+SIZES = {"varying": (0.003, 0.03, 0.3), "angular": (0.01, 0.1, 0.5, 2.0)}  # the strictest first
+_BETTER_EVIDENCE = 10  # in χ², before a looser prior is taken
+_BETTER_PREDICTION = 1.5  # a ratio of held-out squares, before a smoother glow is taken
+_NEGLIGIBLE = 0.01  # a held-out error, as a share of the light
+# Far wings and a glow put the same smooth light on the stops. Beside a glow, the wings' share is
+# therefore drawn towards zero, with this as its expected size. It was chosen, with the glow's
+# spectrum, on simulated grids of stops with glows of 6 to 20% of the beam.
+_SHARE_BESIDE_A_GLOW = 0.08
+
+
+@dataclass(frozen=True)
+class Freedom:
+    """The expected sizes of `varying`, of `angular` and of the glow's coefficients."""
+
+    parameters: Parameters
+    smoothness: float
+    sizes: dict[str, float]
+    glow: Tensor | None = None
+    glows: bool = False
+
+    @classmethod
+    def at_first(cls, parameters: Parameters, smoothness: float, *, has_glow: bool) -> Self:
+        """Before the data have spoken."""
+        glow = next(glow_sizes((1, 1), 1e-3)) if has_glow else None
+        return cls(parameters, smoothness, {name: sizes[0] for name, sizes in SIZES.items()}, glow)
+
+    def penalty(self, noise: float) -> Penalty:
+        """In proportion to the noise, the penalty is a fixed prior."""
+        parameters = self.parameters
+        matrix = self.smoothness**2 * parameters.roughness("beta")
+        for name, size in self.sizes.items():
+            matrix += parameters.roughness(name) / size**2
+        is_alpha = torch.tensor([name == "alpha" for name in parameters.names]).double()
+        penalty = Penalty(noise**2 * matrix, is_alpha, noise)
+        if self.glow is not None and self.glows:
+            return beside_a_glow(penalty, self.glow)
+        return penalty._replace(glow=None if self.glow is None else (noise / self.glow).square())
+
+    def chosen(self, fit: LinearFit, y: Tensor, noise: float, shape: Sequence[int]) -> "Freedom":
+        """The sizes that suit a fit near y."""
+        freedom = self if fit.glow is None else self._with_glow(fit, y, noise, shape)
+        for name, sizes in SIZES.items():
+            if self.parameters.roughness(name).any():
+                tries = [replace(freedom, sizes=freedom.sizes | {name: size}) for size in sizes]
+                freedom = _likeliest(tries, fit, y, noise)
+        return freedom
+
+    def _with_glow(
+        self, fit: LinearFit, y: Tensor, noise: float, shape: Sequence[int]
+    ) -> "Freedom":
+        """No glow unless the data ask for one, and then the freest that predicts held-out stops.
+
+        A glow that is held too smooth leaves its detail to the far wings, which fit the stops as
+        well and the scene worse.
+        """
+        options = enumerate(glow_sizes(shape, fit.typical_light))
+        none, *tries = (replace(self, glow=sizes, glows=index > 0) for index, sizes in options)
+        if _likeliest([none, *tries], fit, y, noise) is none:
+            return none
+        folds = fit.patches.folds(within_frames=True)
+        errors = [fit.regional_squares(fit.held_out(t._prior(y, noise), folds)) for t in tries]
+        negligible = _NEGLIGIBLE**2 * fit.regional_squares(fit.pooled.light)
+        limit = max(_BETTER_PREDICTION * min(errors), negligible)
+        return [t for t, error in zip(tries, errors, strict=True) if not error > limit][-1]
+
+    def _prior(self, y: Tensor, noise: float) -> Prior:
+        return self.penalty(noise).on_step(self.parameters, y)
+
+
+def beside_a_glow(penalty: Penalty, sizes: Tensor) -> Penalty:
+    """The penalty with a glow of these sizes. Its centre is one for alpha and zero for the rest."""
+    pull = penalty.centre.diag() * (penalty.noise / _SHARE_BESIDE_A_GLOW) ** 2
+    return penalty._replace(matrix=penalty.matrix + pull, glow=(penalty.noise / sizes).square())
+
+
+def _likeliest(tries: Sequence[Freedom], fit: LinearFit, y: Tensor, noise: float) -> Freedom:
+    """The first prior under which the data are about as likely as under any."""
+    costs = [fit.surprise(freedom._prior(y, noise), noise) for freedom in tries]
+    limit = min(costs) + _BETTER_EVIDENCE
+    return next(t for t, cost in zip(tries, costs, strict=True) if not cost > limit)

@@ -1,0 +1,210 @@
+"""One pass over the frames: the scenes at one y, and how their dark pixels would change with it.
+
+With the PSF α (δ + V) and the wings' strength t, a frame is b = d + V (t d) for its direct light d.
+If y is right, d vanishes on the dark pixels, so d is the residual there. A change φ of V changes it
+by −φ ∗ (t w), where w = (I + V)⁻¹ d. The frames come to the device a batch at a time.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from semiblind.imaging.blur import (
+    Level,
+    Pyramid,
+    SplitConvolution,
+    SplitGrid,
+    Surround,
+    light_from_outside,
+)
+from semiblind.imaging.estimation.coarse.basis import Basis
+from semiblind.imaging.estimation.coarse.glow import glow_columns, glow_images
+from semiblind.imaging.estimation.frames import Batch, OccultedFrames
+from semiblind.imaging.estimation.linear import LinearFit, Pooled
+from semiblind.imaging.estimation.solution import Explained
+from semiblind.imaging.psf import TERMS, position_terms, strength
+from semiblind.optim.host import to_host
+
+
+@dataclass(frozen=True)
+class Sources:
+    """What scatters in a batch of frames, t w, and the centroids of their patches."""
+
+    pyramid: Pyramid
+    points: Tensor
+    surround: Surround | None
+
+
+Columns = Callable[[Sources], Tensor]
+"""Gives (frame, patch, column) for a batch."""
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """The operator at the y of `basis`, with each frame's glow if one is fitted."""
+
+    frames: OccultedFrames
+    basis: Basis
+    grid: SplitGrid
+    glow: Tensor | None
+
+    def linearise(self, direct: Tensor, refinements: int, earlier: LinearFit | None) -> LinearFit:
+        """Improve the `direct` light in place, and give the linear problem in the basis's columns.
+
+        Without `refinements` the direct light is made afresh. An `earlier` fit lends its columns.
+        """
+        pools, tables = [], []
+        for batch in self.frames.batches():
+            data, surround = self._own_light(batch)
+            scenes = self._deblur(data, direct[batch.rows], refinements)
+            direct[batch.rows] = scenes
+            pools.append(self.frames.pool(batch, scenes, data))
+            if earlier is None:
+                sources = self._sources(batch, scenes, surround)
+                del data, scenes
+                table = torch.cat([self._columns(sources), self._extras(sources)], -1)
+                tables.append(to_host(batch.unpad(table)))
+        pooled = Pooled(*to_host(torch.cat(pools)).T.contiguous())
+        return self._with_residuals(
+            earlier or self._with_columns(torch.cat(tables), pooled), pooled
+        )
+
+    def tabulate(self, direct: Tensor, makers: Sequence[Columns]) -> list[Tensor]:
+        """Any other columns, for the scenes of the last pass."""
+        tables = []
+        for batch in self.frames.batches():
+            sources = self._sources(batch, direct[batch.rows].to(batch.dark.device), None)
+            tables.append([to_host(batch.unpad(make(sources))) for make in makers])
+        return [torch.cat(parts) for parts in zip(*tables, strict=True)]
+
+    def _columns(self, sources: Sources) -> Tensor:
+        """The columns of the kernels, then those of the wings' strength."""
+        table = sources.points.new_zeros(*sources.points.shape[:2], self.basis.count)
+        for rows, part in self.basis.filters:
+            fields = part.convolve(sources.pyramid[part.level])
+            if sources.surround is not None:
+                outside = sources.surround(part.level, part.reach)
+                fields = fields + part.convolve_extended(outside) / (1 + self.basis.ratio)
+            table[..., rows] += part.level.read(fields, sources.points)
+        if self._strength is None:
+            return table
+        return torch.cat([table, self.strength_columns(sources)], -1)
+
+    def strength_columns(self, sources: Sources) -> Tensor:
+        """The stray light of the sources, each weighted by a term of `varying`."""
+        table = sources.points.new_zeros(*sources.points.shape[:2], TERMS)
+        for part in self.basis.whole:
+            level, cells = part.level, sources.pyramid[part.level]
+            weighted = cells[:, None] * position_terms(*level.centres(cells), level.frame)
+            fields = part.convolve(weighted.flatten(0, 1)).view(weighted.shape)
+            table += level.read(fields, sources.points)
+        return table
+
+    def explain(self, direct: Tensor) -> Iterator[Explained]:
+        """What the fit leaves of each batch."""
+        for batch in self.frames.batches():
+            data, _ = self._own_light(batch)
+            scenes = self._deblur(data, direct[batch.rows], 1)
+            scenes.masked_fill_(batch.dark, 0)
+            residual = self._scatter(scenes).add_(scenes).neg_().add_(data)
+            foreign, ratio = batch.observed.data - data, self.basis.ratio
+            if self._strength is None:
+                yield Explained(scenes.mul_(1 + ratio), residual, foreign)
+            else:
+                scenes *= 1 + ratio * self._strength
+                uniform = self._operator(scenes).add_(scenes).div_(1 + ratio)
+                yield Explained(scenes, residual, foreign + data - residual - uniform)
+
+    @cached_property
+    def _operator(self) -> SplitConvolution:
+        basis = self.basis
+        return self.grid.operator(basis.shape, basis.ratio, rough="angular" in basis.wings.values)
+
+    @cached_property
+    def _strength(self) -> Tensor | None:
+        return self._strength_on(Level(self.basis.frame, 1), (0, 0))
+
+    def _strength_on(self, level: Level, margins: tuple[int, ...]) -> Tensor | None:
+        varying = self.basis.wings.values.get("varying")
+        centres = level.centres(self.basis.like, margins)
+        return None if varying is None else strength(varying, *centres, level.frame)
+
+    def _scatter(self, direct: Tensor) -> Tensor:
+        return self._operator(direct if self._strength is None else direct * self._strength)
+
+    def _own_light(self, batch: Batch) -> tuple[Tensor, Surround | None]:
+        """The frames less the offset, the glow and the light from outside; and its source."""
+        data, basis = batch.observed.data, self.basis
+        if basis.parameters.has_offset:
+            data = data - float(basis.y[-1])
+        if self.glow is not None:
+            data = data - glow_images(self.glow[batch.rows], basis.frame, data)
+        if batch.view is None:
+            return data, None
+        direct = batch.view.surround(basis.scattered, basis.wings.support, basis.ratio)
+
+        def surround(level: Level, margins: Sequence[int]) -> Tensor:
+            factor = self._strength_on(level, tuple(margins))
+            return direct(level, margins) if factor is None else direct(level, margins) * factor
+
+        return data - basis.ratio * light_from_outside(surround, basis.whole), surround
+
+    def _deblur(self, data: Tensor, direct: Tensor, refinements: int) -> Tensor:
+        resolvent = self._operator.resolvent
+        is_exact = (
+            not self.grid.is_split and self.grid.fine.is_whole_period and self._strength is None
+        )
+        if not refinements or (
+            is_exact and (self.basis.boundary == "periodic" or self.basis.wings.is_round)
+        ):
+            return resolvent(data)
+        direct = direct.to(data.device)
+        # The resolvent knows nothing of the strength, so that takes more refinements.
+        for _ in range(refinements + (self._strength is not None)):
+            direct = resolvent(self._scatter(direct).add_(direct).sub_(data)).neg_().add_(direct)
+        return direct
+
+    def _sources(self, batch: Batch, direct: Tensor, surround: Surround | None) -> Sources:
+        sources = self._operator.resolvent(direct.masked_fill(batch.dark, 0))
+        if self._strength is not None:
+            sources *= self._strength
+        return Sources(Pyramid(sources), batch.points, surround)
+
+    def _extras(self, sources: Sources) -> Tensor:
+        """The smoothed scene, and what becomes of a unit of added light."""
+        level = Level.resolving(self.basis.frame, self.frames.patches.cell)
+        scenes = sources.pyramid[level] * (1 + self.basis.ratio)
+        fields = torch.stack([scenes, self._deblurred_ones.expand_as(scenes)], 1)
+        return level.read(fields, sources.points)
+
+    @cached_property
+    def _deblurred_ones(self) -> Tensor:
+        level = Level.resolving(self.basis.frame, self.frames.patches.cell)
+        ones = self.basis.like.new_ones(1, *level.frame)
+        if not (self.basis.parameters.has_offset or self.glow is not None):
+            return ones.new_full((1, *level.shape), 1 / (1 + self.basis.ratio))
+        return Pyramid(self._operator.resolvent(ones))[level]
+
+    def _with_columns(self, table: Tensor, pooled: Pooled) -> LinearFit:
+        patches, (scene, unit) = self.frames.patches, table[:, -2:].T
+        columns = table[:, :-2]
+        if self.basis.parameters.has_offset:
+            columns = torch.cat([columns, unit[:, None]], 1)
+        glow = (
+            None
+            if self.glow is None
+            else glow_columns(patches.point, self.basis.frame) * unit[:, None]
+        )
+        return LinearFit(patches, pooled._replace(light=scene), columns.contiguous(), glow)
+
+    def _with_residuals(self, fit: LinearFit, pooled: Pooled) -> LinearFit:
+        """The probes have no pixels, and keep the smoothed scene as their light."""
+        if fit.glow is not None and self.glow is not None:
+            # The glow that was taken off is put back, so that the fit finds all of it anew.
+            taken = (fit.glow * self.glow[fit.patches.frame]).sum(1)
+            pooled = pooled._replace(residual=pooled.residual + taken, light=pooled.light + taken)
+        light = torch.where(fit.patches.count > 0, pooled.light, fit.pooled.light)
+        return replace(fit, pooled=pooled._replace(light=light))

@@ -1,0 +1,147 @@
+"""The frames of a fit as its solvers see them: waiting, and on the device a batch at a time."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from semiblind.imaging.blur import WiderView
+from semiblind.imaging.estimation.linear import LinearFit, Pooled, pool
+from semiblind.imaging.estimation.patches import Patches
+from semiblind.imaging.sensor import Observed, Sensor
+from semiblind.optim import Loss
+from semiblind.optim.host import to_host
+
+_LEAST_NOISE = 1e-10  # of the mean brightness; sets the tolerances when there is none
+_LEAST_COUNTS = 0.5  # the least variance of a pixel, so that empty ones do not outweigh the rest
+_NORMAL_MAD = 0.6745
+
+
+class Batch(NamedTuple):
+    """Some frames on the device. `points` are their patches' centroids, padded to one length."""
+
+    rows: slice
+    observed: Observed
+    dark: Tensor
+    points: Tensor
+    lengths: list[int]
+    view: WiderView | None
+
+    def unpad(self, table: Tensor) -> Tensor:
+        """One row for each patch, from a table of (frame, patch, column)."""
+        return torch.cat([rows[:length] for rows, length in zip(table, self.lengths, strict=True)])
+
+
+@dataclass(frozen=True)
+class OccultedFrames:
+    """Prepared frames with their masks.
+
+    Attributes:
+        observed: The frames, in one unit: on the device if there is room, and else on the host.
+        sensor: What the user said of the detector.
+        dark: The masks, beside the frames.
+        used: The dark pixels that are neither bad nor next to a lit one whose light is a guess.
+        margin: The distance from the dark pixels to the occulters' edges.
+        patches: The used pixels, pooled.
+        views: For each batch, the wider view, if there is a context.
+        like: An empty tensor with the precision and device to work in.
+        batch: The most frames to work on at once.
+    """
+
+    observed: Observed
+    sensor: Sensor
+    dark: Tensor
+    used: Tensor
+    margin: float
+    patches: Patches
+    views: tuple[WiderView, ...]
+    like: Tensor
+    batch: int
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of one frame."""
+        return tuple(self.dark.shape[1:])
+
+    def batches(self) -> Iterator[Batch]:
+        """All the frames, in order."""
+        device, spans = self.like.device, self.patches.spans()
+        for start in range(0, len(self.dark), self.batch):
+            rows = slice(start, start + self.batch)
+            points = [self.patches.point[span] for span in spans[rows]]
+            padded = nn.utils.rnn.pad_sequence(points, batch_first=True).to(self.like.dtype)
+            yield Batch(
+                rows,
+                on_device(self.observed[rows], device),
+                self.dark[rows].to(device),
+                padded.to(device),
+                [len(some) for some in points],
+                self.views[start // self.batch] if self.views else None,
+            )
+
+    def pool(self, batch: Batch, residual: Tensor, light: Tensor) -> Tensor:
+        """The columns of `Pooled` for a batch's patches, under the weights of the loss."""
+        tables = []
+        for index, length in enumerate(batch.lengths):
+            frame, observed = batch.rows.start + index, batch.observed[index : index + 1]
+            pixels, members = (
+                where[frame].to(residual.device)
+                for where in (self.patches.pixels, self.patches.members)
+            )
+
+            def select(values: Tensor, pixels: Tensor = pixels) -> Tensor:
+                return values.expand(1, *self.shape).reshape(-1).index_select(0, pixels)
+
+            errors, data = select(residual[index]), select(observed.data)
+            is_robust = self.sensor.loss == "huber" and len(pixels)
+            # Far from the answer the residuals are wider than the noise, and are no outliers.
+            width = errors.abs().median() / _NORMAL_MAD if is_robust else 0.0
+            loss = self.loss(torch.as_tensor(width).clamp(min=self.noise(0)), observed, select)
+            weight, curvature = (f(data - errors, data) for f in (loss.weight, loss.curvature))
+            if not is_robust:
+                curvature = weight  # Fisher's information is the better guide under Poisson's loss
+            weight, curvature = weight.expand_as(errors), curvature.expand_as(errors)
+            tables.append(pool(members, length, errors, select(light[index]), weight, curvature))
+        return torch.cat(tables)
+
+    def noise(self, estimate: float, inflation: float = 1.0) -> float:
+        """The width of a residual of unit weight, or of white noise that would mislead as much."""
+        if self.sensor.noise is not None:
+            estimate = self.sensor.noise / self.unit
+        rounding = 4 * torch.finfo(self.like.dtype).eps
+        return max(estimate * inflation**0.5, _LEAST_NOISE, rounding)
+
+    def loss(self, noise: Tensor | float, observed: Observed, select: Any = None) -> Loss:
+        """The loss on some of the frames, or on the pixels that `select` takes from them."""
+        if select is not None:
+            maps = {k: v for k, v in vars(observed).items() if k in ("background", "flat")}
+            observed = replace(
+                observed,
+                **{k: select(v) for k, v in maps.items() if isinstance(v, Tensor) and v.ndim},
+            )
+        return observed.loss(self.sensor.loss, noise, least_counts=_LEAST_COUNTS)
+
+    @cached_property
+    def unit(self) -> float:
+        """The size of the data's unit, in the user's."""
+        return float(self.observed.scale)
+
+    def pooled(self, residuals: Tensor, offset: float = 0.0) -> LinearFit:
+        """Residuals of all frames on the patches, with no unknowns."""
+        tables = [
+            self.pool(batch, residuals[batch.rows], batch.observed.data - offset)
+            for batch in self.batches()
+        ]
+        table = to_host(torch.cat(tables))
+        return LinearFit(self.patches, Pooled(*table.T.contiguous()), table[:, :0])
+
+
+def on_device(observed: Observed, device: torch.device) -> Observed:
+    """The same frames, elsewhere."""
+    tensors: dict[str, Any] = {
+        k: v.to(device) for k, v in vars(observed).items() if isinstance(v, Tensor)
+    }
+    return replace(observed, **tensors)

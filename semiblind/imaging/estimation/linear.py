@@ -1,0 +1,235 @@
+"""The fit near one y, as a linear least-squares problem on the patches.
+
+Normal equations add up over patches. So a fit without some occulters, under another prior or with
+extra unknowns costs one small solve, and never another pass over the frames.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from semiblind.imaging.estimation.patches import NO_FOLD, Patches
+
+_BLOCK_SIDES = (4, 8, 16, 32, 64, 128)  # pixels
+_LEAST_BLOCKS = 8
+SENSOR_RANGE = 8  # pixels; residuals that are correlated no farther than this are noise
+
+
+class Pooled(NamedTuple):
+    """Sums over the pixels of each patch, whose residuals are e and whose weights are w.
+
+    Attributes:
+        weight: Σ w.
+        residual: ē, the weighted mean of e.
+        light: The weighted mean of the light that the PSF must explain.
+        scatter: Σ w (e − ē)².
+        spread: Σ w² (e − ē)².
+        square_weight: Σ w².
+        curvature: The sum of the loss's second derivative, which is Σ w but for the Huber loss.
+    """
+
+    weight: Tensor
+    residual: Tensor
+    light: Tensor
+    scatter: Tensor
+    spread: Tensor
+    square_weight: Tensor
+    curvature: Tensor
+
+
+def pool(
+    member: Tensor, count: int, residual: Tensor, light: Tensor, weight: Tensor, curvature: Tensor
+) -> Tensor:
+    """The fields of `Pooled` as columns, from the values at pixels that belong to these patches."""
+
+    def sums(*values: Tensor) -> Tensor:
+        columns = torch.stack(torch.broadcast_tensors(*values))
+        return columns.new_zeros(len(values), count).index_add_(1, member, columns)
+
+    first = sums(weight, weight * residual, weight * light)
+    means = first[1:] / first[0].clamp(min=torch.finfo(first.dtype).tiny)
+    square = (residual - means[0].index_select(0, member)).square()
+    rest = sums(weight * square, weight**2 * square, weight**2, curvature)
+    return torch.cat([first[:1], means, rest]).T
+
+
+class Prior(NamedTuple):
+    """The penalty ½ Δᵀ matrix Δ + pullᵀ Δ on a step Δ, and that of ½ Σ glow · g² on a glow."""
+
+    matrix: Tensor
+    pull: Tensor
+    glow: Tensor | None = None
+
+
+class Solution(NamedTuple):
+    """A step, the glow's coefficients for each frame if there is one, and what they leave."""
+
+    step: Tensor
+    glow: Tensor | None
+    residual: Tensor
+
+
+@dataclass(frozen=True)
+class LinearFit:
+    """A step Δ and each frame's glow g leave the residuals `residual − columns Δ − glow g`."""
+
+    patches: Patches
+    pooled: Pooled
+    columns: Tensor
+    glow: Tensor | None = None
+
+    def moved(self, residual: Tensor, columns: Tensor) -> Self:
+        """The same patches at another point, or with other unknowns."""
+        return replace(self, pooled=self.pooled._replace(residual=residual), columns=columns)
+
+    def without_glow(self, prior: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        """The Gram matrix of [columns residual] less the glow, and the glow's share of each."""
+        return _eliminate(self._sums, prior)
+
+    def solve(self, prior: Prior) -> Solution:
+        """The fit to all patches."""
+        step, glow = _solve(self._sums, prior)
+        return Solution(step, glow, self.leaves(step, glow))
+
+    def inverse_information(self, prior: Prior) -> Tensor:
+        """The covariance of a step, for noise of unit variance."""
+        matrix = self.without_glow(prior.glow)[0][:-1, :-1] + prior.matrix
+        return _solve_positive(matrix, torch.eye(len(matrix), dtype=matrix.dtype))
+
+    def surprise(self, prior: Prior, noise: float) -> float:
+        """−2 log of the marginal likelihood, but for a constant."""
+        gram, _ = self.without_glow(prior.glow)
+        to_centre = _solve_positive(prior.matrix, prior.pull[:, None])[:, 0]
+        rhs, matrix = gram[:-1, -1] - prior.pull, gram[:-1, :-1] + prior.matrix
+        gain = rhs @ _solve_positive(matrix, rhs[:, None])[:, 0]
+        known = prior.matrix.diagonal() > 0
+        volume = matrix[known][:, known].slogdet()[1] - prior.matrix[known][:, known].slogdet()[1]
+        if prior.glow is not None:
+            volume += (
+                (self._sums[2] + prior.glow.diag()).slogdet()[1] - prior.glow.log().sum()
+            ).sum()
+        return float((gram[-1, -1] + prior.pull @ to_centre - gain) / noise**2 + volume)
+
+    def held_out(self, prior: Prior, folds: Tensor) -> Tensor:
+        """The residual of each patch under a fit without its fold; zero for those in no fold."""
+        residual = torch.zeros_like(self.pooled.residual)
+        for rows, sums in self._folds(folds):
+            rest = [whole - part for whole, part in zip(self._sums, sums, strict=True)]
+            residual[rows] = self.leaves(*_solve(rest, prior), rows)
+        return residual
+
+    def leaves(
+        self, step: Tensor, glow: Tensor | None, rows: Tensor | slice = slice(None)
+    ) -> Tensor:
+        """The residuals of some patches after a step."""
+        residual = self.pooled.residual[rows] - self.columns[rows] @ step
+        if self.glow is None or glow is None:
+            return residual
+        return residual - (self.glow[rows] * glow[self.patches.frame[rows]]).sum(1)
+
+    def variance(self, residual: Tensor) -> float:
+        """The variance of a pixel of unit weight, were the patches to have these residuals."""
+        squares = self.pooled.scatter.sum() + (self.pooled.weight * residual.square()).sum()
+        pixels = float(self.patches.count.sum())
+        return float(squares) / max(pixels - self.columns.shape[1], pixels / 2)
+
+    def energy(self, residual: Tensor) -> Tensor:
+        """Σ w² e²: the variance of each patch's weighted sum, if its pixels are independent."""
+        return self.pooled.spread + self.pooled.square_weight * residual.square()
+
+    def inflation(self, residual: Tensor, farthest: float = math.inf) -> float:
+        """How many pixels are worth one independent pixel, going by blocks up to some size."""
+        patches, found = self.patches, 1.0
+        sums, energy = self.pooled.weight * residual, float(self.energy(residual).sum())
+        for side in (side for side in _BLOCK_SIDES if side <= farthest and energy):
+            row, column = (patches.point.long() // side).T
+            block = (patches.frame * (row.max() + 1) + row) * (column.max() + 1) + column
+            counts = block.bincount(patches.count)
+            blocks = float(counts.sum() ** 2 / counts.square().sum())
+            if blocks < _LEAST_BLOCKS:
+                break
+            ratio = float(block.bincount(sums).square().sum()) / energy
+            if ratio > 1 + 5 * math.sqrt(2 / blocks):
+                found = max(found, ratio)
+        return found
+
+    @property
+    def typical_light(self) -> float:
+        """The rms of the light in the dark region."""
+        weight = self.pooled.weight
+        return math.sqrt(float((weight * self.pooled.light.square()).sum() / weight.sum()))
+
+    def regional_means(self, residual: Tensor) -> Tensor:
+        """For each patch, the mean of the residuals over its region."""
+        total, left = (self.patches.region.bincount(self.pooled.weight * v) for v in (1, residual))
+        return (left / total.clamp(min=1e-300))[self.patches.region]
+
+    def regional_squares(self, residual: Tensor) -> float:
+        """The weighted sum of squares of the residuals' means over regions."""
+        return float((self.pooled.weight * self.regional_means(residual).square()).sum())
+
+    def regional_error(self, residual: Tensor, where: Tensor, noise: Tensor) -> float:
+        """The rms of the residuals' means over regions, less `noise`, as a share of the light."""
+        region, weight = self.patches.region, self.pooled.weight * where
+        total, left, light, variance = (
+            region.bincount(v)
+            for v in (weight, weight * residual, weight * self.pooled.light, noise * where)
+        )
+        total = total.clamp(min=1e-300)
+        excess = float(((left.square() - variance) / total).sum())
+        return math.sqrt(max(excess, 0) / max(float((light.square() / total).sum()), 1e-300))
+
+    @cached_property
+    def _sums(self) -> list[Tensor]:
+        return self._sums_over(slice(None))
+
+    @cached_property
+    def _kept_folds(self) -> dict[bytes, list[tuple[Tensor, list[Tensor]]]]:
+        return {}
+
+    def _folds(self, folds: Tensor) -> list[tuple[Tensor, list[Tensor]]]:
+        """The patches of each fold with their sums, which are kept for the next prior."""
+        if (key := folds.numpy().tobytes()) not in self._kept_folds:
+            groups = [(folds == n).nonzero()[:, 0] for n in folds.unique().tolist() if n != NO_FOLD]
+            self._kept_folds[key] = [(rows, self._sums_over(rows)) for rows in groups]
+        return self._kept_folds[key]
+
+    def _sums_over(self, rows: Tensor | slice) -> list[Tensor]:
+        """The Gram matrix of [columns residual], then each frame's glow by those and by itself."""
+        root = self.pooled.weight[rows, None].sqrt()
+        matrix = torch.cat([self.columns[rows], self.pooled.residual[rows, None]], 1).mul_(root)
+        if self.glow is None:
+            return [matrix.T @ matrix]
+        counts = self.patches.frame[rows].bincount(minlength=len(self.patches.pixels)).tolist()
+        glows, parts = (self.glow[rows] * root).split(counts), matrix.split(counts)
+        cross = torch.stack([glow.T @ part for glow, part in zip(glows, parts, strict=True)])
+        return [matrix.T @ matrix, cross, torch.stack([glow.T @ glow for glow in glows])]
+
+
+def _eliminate(sums: list[Tensor], prior: Tensor | None) -> tuple[Tensor, Tensor | None]:
+    """The Schur complement of the glow, given its sums and its prior."""
+    gram = sums[0]
+    if prior is None:
+        return gram, None
+    cross, own = sums[1:]
+    shares = _solve_positive(own + prior.diag(), cross)
+    return gram - cross.flatten(0, 1).T @ shares.flatten(0, 1), shares
+
+
+def _solve(sums: list[Tensor], prior: Prior) -> tuple[Tensor, Tensor | None]:
+    gram, shares = _eliminate(sums, prior.glow)
+    step = _solve_positive(gram[:-1, :-1] + prior.matrix, gram[:-1, -1:] - prior.pull[:, None])[
+        :, 0
+    ]
+    return step, None if shares is None else shares[..., -1] - shares[..., :-1] @ step
+
+
+def _solve_positive(matrix: Tensor, rhs: Tensor) -> Tensor:
+    """Solve with a semidefinite matrix. An unknown without effect stays zero."""
+    diagonal = matrix.diagonal(dim1=-2, dim2=-1)
+    ridge = torch.where(diagonal > 0, 1e-11 * diagonal, 1).diag_embed()
+    return torch.linalg.solve_ex(matrix + ridge, rhs).result

@@ -1,0 +1,178 @@
+"""From the user's frames and mask to `OccultedFrames`, one frame at a time."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from semiblind._arrays import Array, as_mask, as_tensor
+from semiblind._errors import InputError
+from semiblind._limits import check_pixels
+from semiblind._shapes import draw_shape, is_shape
+from semiblind.imaging.blur import Context, plan_sweeps
+from semiblind.imaging.estimation.frames import OccultedFrames, on_device
+from semiblind.imaging.estimation.patches import Patches, edge_margin
+from semiblind.imaging.occulters import bounding_box, check_dark, find_occulters, lit_pixels
+from semiblind.imaging.sensor import (
+    Observed,
+    Sensor,
+    context_images,
+    dilate,
+    find_spikes,
+    wider_view,
+)
+
+_MANY_LIT = 0.01  # of the mask
+
+
+def prepare(
+    frames: Array, dark: Any, sensor: Sensor, context: Context | None, like: Tensor, budget: int
+) -> OccultedFrames:
+    """Check and prepare the frames and their masks. `like` gives the precision and the device."""
+    shape = tuple(frames.shape)
+    if len(shape) < 2 or min(shape[-2:]) < 4 or not math.prod(shape):
+        raise InputError(f"frames has shape {shape}; give images of 4 × 4 or more, (..., H, W).")
+    check_pixels(shape[-2:], "A frame")
+    batch, has_room = plan_sweeps((math.prod(shape[:-2]), *shape[-2:]), like, budget)
+    home = like.device if has_room else torch.device("cpu")
+    bias, valid = sensor.maps(shape, 2, like.dtype, home)
+    observed = _observe(frames.reshape(-1, *shape[-2:]), sensor, bias, valid, like, home)
+    masks = _masks(dark, shape, observed.data)
+    check_dark(masks, observed.data)
+    if sensor.despike is not False:
+        observed = _despiked(observed, masks, asked=bool(sensor.despike))
+    observed, masks = _without_lit_pixels(observed, masks)
+    used, views = _usable(masks, observed.filled), []
+    if context is not None:
+        images = context_images(context, shape, like)
+        for rows in (slice(start, start + batch) for start in range(0, len(masks), batch)):
+            floor = 0.0 if bias is None else float(bias[rows].nanmean() / observed.scale)
+            view, warnings = wider_view(
+                context, images[rows], observed.data[rows].to(like.device), floor
+            )
+            observed = replace(
+                observed, warnings=tuple(dict.fromkeys([*observed.warnings, *warnings]))
+            )
+            views.append(view)
+    on_host = masks.cpu().numpy()
+    margin = edge_margin(observed.data, on_host)
+    patches = Patches.of(on_host, used.cpu().numpy(), margin)
+    return OccultedFrames(observed, sensor, masks, used, margin, patches, tuple(views), like, batch)
+
+
+def _observe(
+    stack: Array,
+    sensor: Sensor,
+    bias: Tensor | None,
+    valid: Tensor | None,
+    like: Tensor,
+    home: torch.device,
+) -> Observed:
+    """All frames at `home`, in the unit of their mean brightness."""
+    parts, data = [], torch.empty(stack.shape, dtype=like.dtype, device=home)
+    for index in range(len(stack)):
+        rows = slice(index, index + 1)
+        raw = as_tensor(stack[rows], "frames", like.dtype, like.device).detach()
+        maps = (None if m is None else m[rows].to(like.device) for m in (bias, valid))
+        part = on_device(sensor.observe(raw, *maps, shared_unit=True), home)
+        data[rows] = part.data
+        parts.append(replace(part, data=data[rows]))
+    missing = None
+    if any(part.missing is not None for part in parts):
+        none = torch.zeros_like(data[:1], dtype=torch.bool)
+        missing = torch.cat([none if part.missing is None else part.missing for part in parts])
+        if missing.all():
+            raise InputError("Every pixel of the frames is NaN, saturated or not valid.")
+    scales = torch.stack([part.scale for part in parts]).view(-1, 1, 1)
+    is_lit = data.flatten(1).any(1).view_as(scales)  # an empty frame has no unit of its own
+    factors = scales / (
+        scale := (scales * is_lit).sum() / is_lit.sum() if is_lit.any() else scales.mean()
+    )
+    first, background = parts[0], parts[0].background
+    if isinstance(background, Tensor):
+        own = [torch.as_tensor(part.background).expand_as(background) for part in parts]
+        background = torch.cat(own) * factors if background.ndim else background * factors[0, 0, 0]
+    return replace(
+        first,
+        data=data.mul_(factors),
+        scale=scale,
+        missing=missing,
+        filled=missing,
+        count=first.count * factors[0, 0, 0],
+        background=background,
+        flat=None if first.flat is None else first.flat.expand_as(data),
+        warnings=next((part.warnings for part in parts if part.warnings), ()),
+        notes=tuple(dict.fromkeys(note for part in parts for note in part.notes)),
+    )
+
+
+def _masks(dark: Any, shape: tuple[int, ...], data: Tensor) -> Tensor:
+    if is_shape(dark):
+        dark = draw_shape(dark, shape[-2:])
+    if not isinstance(dark, str):
+        return as_mask(dark, "The dark mask", shape, data.device).reshape(data.shape)
+    if dark.strip().lower() != "auto":
+        raise InputError(
+            f"dark is {dark!r}; give a mask, 'auto', 'circle:X,Y,R' or 'box:X,Y,WIDTH,HEIGHT'."
+        )
+    return find_occulters(data)
+
+
+def _despiked(observed: Observed, dark: Tensor, *, asked: bool) -> Observed:
+    """Elsewhere a spike may be a star, but in the dark it shows that the sensor makes them."""
+    spikes = torch.zeros_like(dark)
+    for frame, mask, found in zip(observed.data, dark, spikes, strict=True):
+        if not asked and mask.any():
+            box = bounding_box(mask, margin=4)
+            found[box] = find_spikes(frame[box]) & mask[box]
+    if asked or spikes.count_nonzero() >= max(3, int(dark.count_nonzero()) / 1000):
+        for frame, found in zip(observed.data, spikes, strict=True):
+            found[...] = find_spikes(frame)
+    if not spikes.any():
+        return observed
+    for index in range(len(dark)):
+        rows = slice(index, index + 1)
+        observed.data[rows] = observed[rows].without(spikes[rows], dark[rows]).data
+    notes = observed.notes
+    if not asked and (lit := int((spikes & ~dark).count_nonzero())):
+        notes += (
+            f"The dark region has hot pixels or cosmic rays, so spikes were also replaced at "
+            f"{lit} lit pixels. A star in one pixel goes too; turn despike off to keep them.",
+        )
+    filled = spikes if observed.filled is None else observed.filled | spikes
+    return replace(observed, filled=filled, notes=notes)
+
+
+def _without_lit_pixels(observed: Observed, dark: Tensor) -> tuple[Observed, Tensor]:
+    """A handful of lit pixels in the mask would decide the whole fit."""
+    lit = torch.stack([lit_pixels(*pair) for pair in zip(observed.data, dark, strict=True)])
+    if not (count := int(lit.count_nonzero())):
+        return observed, dark
+    found = (
+        f"The dark mask holds {count} lit or hot pixel{'s' * (count > 1)}, which the fit left out."
+    )
+    if count > max(_MANY_LIT * int(dark.count_nonzero()), 10):
+        advice = " Fainter ones may remain: shrink or move the mask, or turn despike on."
+        observed = replace(observed, warnings=(*observed.warnings, found + advice))
+    else:
+        observed = replace(observed, notes=(*observed.notes, found))
+    return observed, dark & ~dilate(lit)
+
+
+def _usable(dark: Tensor, filled: Tensor | None) -> Tensor:
+    """The dark pixels that are neither bad nor next to a lit one whose light is a guess."""
+    return dark if filled is None else dark & ~filled & ~dilate(filled & ~dark)
+
+
+def with_wider_margin(frames: OccultedFrames) -> OccultedFrames | None:
+    """The frames with masks that keep twice as far from the edges, if enough is left of them."""
+    dark = frames.dark
+    for _ in range(round(frames.margin)):
+        dark = ~dilate(~dark)
+    if dark.count_nonzero() < frames.dark.count_nonzero() / 4:
+        return None
+    used, margin = frames.used & dark, 2 * frames.margin
+    patches = Patches.of(dark.cpu().numpy(), used.cpu().numpy(), margin)
+    return replace(frames, dark=dark, used=used, margin=margin, patches=patches)

@@ -1,0 +1,170 @@
+"""Choosing the boundary and the route, and running the fit."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from semiblind._errors import InputError
+from semiblind.imaging.blur import Blur, Grid, plan_estimation
+from semiblind.imaging.estimation.coarse.rounds import Rounds
+from semiblind.imaging.estimation.exact.blur_model import BlurModel
+from semiblind.imaging.estimation.exact.joint_fit import JointFit
+from semiblind.imaging.estimation.exact.start import Start
+from semiblind.imaging.estimation.frames import OccultedFrames, on_device
+from semiblind.imaging.estimation.parameters import Parameters
+from semiblind.imaging.estimation.solution import Callback, Fitted, Outside
+from semiblind.imaging.psf import Boundary, PowerLawPSF
+
+_DARK_BORDER = 0.25  # of the frame's mean brightness
+_DECISIVE = 25.0  # a difference in χ² between two boundaries
+_TRIAL_ROUNDS = 3
+_STEEP, _WEAK_CORE = 3.5, 0.7  # the first exponent, and alpha. Stray light falls about as 1/r²
+_LEAST_ALPHA = 0.3  # with a weaker core, dividing by the transfer function is a poor inverse
+
+
+def sees_the_core(fitted: Fitted) -> bool:
+    """Whether the mask is so near to a soft edge that the wings hold the tail of the optical core.
+
+    Such a tail is steep. Carried on into the flat centre, it takes much of the core's light, and
+    removing that raises the noise for a sharpness that was never measured.
+    """
+    psf = fitted.parameters.psf
+    if not fitted.parameters.is_flattened or not isinstance(psf, PowerLawPSF):
+        return False
+    values = fitted.parameters.wings(fitted.result.y).values
+    return bool(values["beta"][0] > _STEEP and values["alpha"] < _WEAK_CORE)
+
+
+@dataclass(frozen=True)
+class Fitter:
+    """The frames, the unknowns, and the settings that `estimate_psf` documents."""
+
+    frames: OccultedFrames
+    parameters: Parameters
+    smoothness: float
+    strict: bool
+    background: bool
+    max_iterations: int
+    callback: Callback
+    budget: int
+
+    def __post_init__(self) -> None:
+        count, pixels = len(self.parameters.names), int(self.frames.patches.count.sum())
+        if not count and not self.background:
+            raise InputError("Every parameter is frozen, so there is nothing to fit.")
+        if pixels <= (count := sum(not n.startswith("angular") for n in self.parameters.names)) + 1:
+            raise InputError(
+                f"The dark mask has too few usable pixels ({pixels}) for {count} parameters; "
+                f"enlarge it, add frames, or freeze parameters. A frame taken in the dark is no "
+                f"mask: give that as the bias (--bias)."
+            )
+        if (option := self._coarse_option) and (self.strict or not self._is_smooth):
+            raise InputError(
+                f"{option} needs the built-in power law, without core_width, and not strict."
+            )
+
+    def fit(self, boundary: Boundary | None) -> tuple[Fitted, Outside]:
+        """Without a boundary, the data choose between zero and reflect."""
+        rounds, outside = None, Outside()
+        if boundary is None:
+            rounds, outside = self._choose_boundary()
+            boundary = rounds.boundary
+        if not self._is_smooth:
+            return self._exactly(boundary, None), outside
+        rounds = rounds or self._rounds(boundary, self.parameters)
+        while not (rounds.is_settled or self._needs_every_pixel(rounds)):
+            rounds.advance()
+        if self._needs_every_pixel(rounds) or self.strict:
+            scenes = self.frames.observed.data
+            near = Start(rounds.y, scenes, rounds.noise, rounds.effective_noise, rounds.history)
+            return self._exactly(boundary, near), outside
+        return rounds.finish(self.max_iterations), outside
+
+    @property
+    def _is_smooth(self) -> bool:
+        """Whether the model is a one-pixel core with smooth wings, as the fast route needs."""
+        psf = self.parameters.psf
+        if not isinstance(psf, PowerLawPSF) or psf.core_width is not None:
+            return False
+        return psf.known_kernel is None or self._known_blur("zero").sharp
+
+    @property
+    def _coarse_option(self) -> str | None:
+        """An option in use that only the fast route has."""
+        values = (
+            self.parameters.psf.parameter_values()
+            if isinstance(self.parameters.psf, PowerLawPSF)
+            else {}
+        )
+        used = {"background": self.background, "context": bool(self.frames.views)}
+        used |= {name: name in values for name in ("angular", "varying")}
+        return next((name for name, is_used in used.items() if is_used), None)
+
+    def _needs_every_pixel(self, rounds: Rounds) -> bool:
+        if not rounds.count or self._coarse_option:
+            return False
+        alpha = float(self.parameters.wings(rounds.y).values["alpha"])
+        # Rounds that stall on noise-free frames, or take a known kernel off them, are not exact.
+        is_inexact = not rounds.has_converged or self.parameters.psf.known_kernel is not None
+        return alpha < _LEAST_ALPHA or (rounds.is_settled and rounds.is_noise_free and is_inexact)
+
+    def _choose_boundary(self) -> tuple[Rounds, Outside]:
+        """The fit so far under the better boundary. If the data cannot tell, the border does."""
+        parameters = self.parameters
+        if not self._is_smooth:  # the plain power law stands in for the model
+            support, offset = parameters.psf.support, parameters.has_offset
+            parameters = Parameters(
+                None, support, freeze=(), bounds={}, offset=offset, margin=self.frames.margin
+            )
+        zero, reflect = (self._rounds(boundary, parameters) for boundary in ("zero", "reflect"))
+        sides, is_decisive = self._sides(), False
+        while not is_decisive and zero.count < _TRIAL_ROUNDS and not zero.is_settled:
+            zero.advance()
+            reflect.advance()
+            noise = min(zero.effective_noise, reflect.effective_noise)
+            is_decisive = abs(zero.misfit - reflect.misfit) > _DECISIVE * noise**2
+        # A dark border suggests that nothing shines outside, and a bright one more of the same.
+        reflects = (
+            reflect.misfit < zero.misfit if is_decisive else bool(sides.mean() > _DARK_BORDER)
+        )
+        chosen, other = (reflect, zero) if reflects else (zero, reflect)
+        is_bright = bool(sides.max() > _DARK_BORDER)
+        return chosen, Outside(reflects or not is_decisive, is_decisive, is_bright, other.y)
+
+    def _sides(self) -> Tensor:
+        """The mean light along each side of the frames, as a share of the mean of all."""
+        data, dark = self.frames.observed.data, self.frames.dark
+        # The light in the dark region is the most that an unknown offset can be.
+        floor = data[dark].mean() if self.parameters.has_offset else 0
+        sides = torch.stack([data.select(dim, end).mean() for dim in (1, 2) for end in (0, -1)])
+        return ((sides - floor) / (data.mean() - floor)).cpu()
+
+    def _rounds(self, boundary: Boundary, parameters: Parameters) -> Rounds:
+        frames = self.frames
+        if getattr(parameters.psf, "known_kernel", None) is not None:
+            # Convolutions commute, so the known part can be taken off the frames beforehand.
+            blur, data = self._known_blur(boundary), frames.observed.data
+            parts = [
+                blur.invert(batch.observed.data, 2).to(data.device) for batch in frames.batches()
+            ]
+            frames = replace(frames, observed=replace(frames.observed, data=torch.cat(parts)))
+        return Rounds(frames, parameters, boundary, self.smoothness, self.background, self.callback)
+
+    def _known_blur(self, boundary: Boundary) -> Blur:
+        like, kernel = self.frames.like, self.parameters.psf.get_buffer("known_kernel")
+        grid = Grid(self.frames.shape, kernel.shape, boundary)
+        return Blur(grid, grid.transfer(kernel.to(like.dtype).to(like.device)))
+
+    def _exactly(self, boundary: Boundary, near: Start | None) -> Fitted:
+        frames, parameters, device = self.frames, self.parameters, self.frames.like.device
+        grid = Grid(frames.shape, parameters.psf.support, boundary, whole_period=True)
+        plan = plan_estimation(
+            grid, frames.like.new_empty(len(frames.dark), 0), len(parameters.names), self.budget
+        )
+        masks: dict[str, Any] = {"dark": frames.dark.to(device), "used": frames.used.to(device)}
+        frames = replace(frames, observed=on_device(frames.observed, device), **masks)
+        model = BlurModel(parameters, grid, frames.observed.data, plan.batch, plan.keep)
+        joint = JointFit(frames, model, self.smoothness, self.strict, self.max_iterations)
+        return joint.solve(near, self.callback)
