@@ -62,6 +62,9 @@ class Rounds:
     effective_noise: float = math.inf
     history: tuple[Iteration, ...] = ()
     y: Tensor = field(init=False)
+    _basis: Basis = field(init=False)  # of the last pass
+    _origin: Basis = field(init=False)  # of the last pass that made columns
+    _fit: LinearFit = field(init=False)
 
     def __post_init__(self) -> None:
         frames, self.y = self.frames, self.parameters.start
@@ -141,7 +144,7 @@ class Rounds:
             columns = self._fit  # only the residuals need to be exact
         sweep = self.sweep()
         self._basis, self._fit = sweep.basis, sweep.linearise(self._direct, refinements, columns)
-        self._origin: Basis = self._origin if columns else sweep.basis
+        self._origin = self._origin if columns else sweep.basis
 
     def _new_grid(self, *, exact: bool) -> SplitGrid:
         frames, support = self.frames, self.parameters.psf.support
