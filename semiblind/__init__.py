@@ -58,9 +58,10 @@ _HOMES = {
     # Not public, but pickles name them.
     "Curve": "imaging.psf",
     "CustomPSF": "imaging.psf",
-    "Deconvolution": "imaging.deconvolution.deconvolver",
     "Shadow": "imaging.estimation.result",
     "StrayLight": "imaging.estimation.result",
+    "Deconvolution": "imaging.deconvolution.result",
+    "KernelTensor": "imaging.psf.kernels",
     "Sensor": "imaging.sensor",
     "TabulatedPSF": "imaging.psf",
 }

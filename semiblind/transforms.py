@@ -62,14 +62,15 @@ class Deconvolve(_ImageTransform):
 
     def __init__(self, psf: Any, **options: Any) -> None:
         super().__init__()
-        self.psf = _constant(psf)
-        self._deconvolver = Deconvolver(self.psf, **options)
+        self.psf = _constant(psf, bead=options.pop("bead", False))
+        # As a bound method it is no submodule, which would put the PSF in the state twice.
+        self._deconvolver = Deconvolver(self.psf, **options).forward
 
     def _apply_to(self, images: Tensor) -> Tensor:
         return self._deconvolver(images)
 
 
-def _constant(psf: Any) -> PSF:
+def _constant(psf: Any, *, bead: bool = False) -> PSF:
     """A copy without gradients, as a DataLoader's workers cannot send tensors that have them."""
     with torch.no_grad():
-        return copy.deepcopy(as_psf(psf)).requires_grad_(False)
+        return copy.deepcopy(as_psf(psf, bead=bead)).requires_grad_(False)

@@ -1,4 +1,4 @@
-"""The tables of `benchmark.py` on deconvolution. Times are for one frame of a stack."""
+"""The tables of `imaging.py` on deconvolution. Times are for one frame of a stack."""
 
 from collections.abc import Callable
 from functools import partial
@@ -7,13 +7,17 @@ from typing import Any
 import numpy as np
 import psutil
 import torch
+from scipy import signal
 
+from scripts.benchmarks.counting import DeviceCount, FFTCount
 from scripts.benchmarks.reporting import markdown_table
-from scripts.benchmarks.timing import Bench, in_a_new_process, make_transit
-from semiblind import deconvolve
+from scripts.benchmarks.timing import NOISE, Bench, in_a_new_process, make_transit
+from semiblind import Convolution, Deconvolver, deconvolve
 from semiblind.imaging.simulate import Transit
 
 SIZE, FRAMES, GOAL = 1024, 12, 1e-5
+COUNTS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 25)
+Peer = Callable[[int], Any]  # takes a number of iterations
 
 
 def relative_error(images: Any, truth: np.ndarray) -> float:
@@ -22,88 +26,141 @@ def relative_error(images: Any, truth: np.ndarray) -> float:
     return float(np.linalg.norm(found - truth) / np.linalg.norm(truth))
 
 
-def additive(frame: np.ndarray, kernel: np.ndarray, truth: np.ndarray) -> Callable[[], Any]:
-    """The iteration z ← max(z + b − A z, 0), stopped by an oracle. The kernel's FFT is free."""
+def to_equal_error(run: Peer, truth: np.ndarray, goal: float) -> tuple[int, Callable[[], Any]]:
+    """A peer at the fewest iterations that reach the goal or, if none do, at its best count."""
+    errors: dict[int, float] = {}
+    for count in COUNTS:
+        errors[count] = relative_error(run(count), truth)
+        if errors[count] <= goal or (count > 1 and errors[count] > 0.99 * [*errors.values()][-2]):
+            break
+    best = min(errors, key=errors.__getitem__)
+    return best, partial(run, best)
+
+
+def additive(frame: np.ndarray, kernel: np.ndarray, boundary: str) -> Peer:
+    """The iteration z ← max(z + b − A z, 0). The kernel's FFT is free."""
     transfer, side = np.fft.rfft2(np.fft.ifftshift(kernel)), len(frame)
 
     def run(count: int) -> np.ndarray:
         z = frame
         for _ in range(count):
-            blurred = np.fft.irfft2(np.fft.rfft2(z, kernel.shape) * transfer)[:side, :side]
+            scene = _mirrored(z) if boundary == "reflect" else z
+            blurred = np.fft.irfft2(np.fft.rfft2(scene, kernel.shape) * transfer)[:side, :side]
             z = np.maximum(z + frame - blurred, 0)
         return z
 
-    return partial(run, next(k for k in range(1, 99) if relative_error(run(k), truth) <= GOAL))
+    return run
 
 
-def scikit_image(frame: np.ndarray, kernel: np.ndarray) -> Callable[[], Any]:
-    """It wants an odd kernel."""
+def scikit_image(frame: np.ndarray, kernel: np.ndarray) -> Peer:
+    """It wants an odd kernel, and has only the zero boundary."""
     from skimage.restoration import richardson_lucy
 
-    return partial(richardson_lucy, frame, kernel[1:, 1:], 25, clip=False)
+    return partial(richardson_lucy, frame.clip(0), kernel[1:, 1:], clip=False)
 
 
-def aiapy(frame: np.ndarray, kernel: np.ndarray) -> Callable[[], Any]:
-    """Its default of 25 iterations."""
+def aiapy(frame: np.ndarray, kernel: np.ndarray, boundary: str) -> Peer:
+    """It is periodic, so the frame is continued to the kernel's size."""
     import sunpy.map
     from aiapy.psf import deconvolve as aia_deconvolve
 
-    image = sunpy.map.Map(frame, {"cunit1": "arcsec", "cunit2": "arcsec"})
-    return lambda: aia_deconvolve(image, psf=kernel, use_gpu=False).data
+    side, whole = len(frame), _continued(frame, kernel, boundary)
+    image = sunpy.map.Map(whole, {"cunit1": "arcsec", "cunit2": "arcsec"})
+    run = partial(aia_deconvolve, image, psf=kernel, use_gpu=False)
+    return lambda count: run(iterations=count).data[:side, :side]
 
 
-def deepinv(bench: Bench, frame: np.ndarray, kernel: np.ndarray) -> Callable[[], Any]:
-    """Its MLEM is Richardson-Lucy. Its fast operator is periodic, so a zero boundary is padded."""
+def deepinv(bench: Bench, frame: np.ndarray, kernel: np.ndarray, boundary: str) -> Peer:
+    """Its MLEM is Richardson-Lucy. Its fast operator is periodic, so a zero boundary is masked."""
     from deepinv.optim import MLEM, PoissonLikelihood
     from deepinv.physics import BlurFFT, Inpainting
 
     side, shape = len(frame), (1, *kernel.shape)
-    padded, seen = torch.zeros(2, 1, *shape, device=bench.device)
-    padded[..., :side, :side], seen[..., :side, :side] = bench.tensor(frame.clip(0)), 1
+    whole = bench.tensor(_continued(frame, kernel, boundary))[None, None]
     physics = BlurFFT(shape, bench.tensor(kernel)[None, None], device=bench.device)
-    if side < len(kernel):
+    if boundary == "zero":
+        seen = bench.tensor(_continued(np.ones_like(frame), kernel, boundary))[None, None]
         physics = Inpainting(shape, mask=seen, device=bench.device) * physics
-    method = MLEM(data_fidelity=PoissonLikelihood(), max_iter=25)
-    return lambda: method(padded, physics, init=padded)[..., :side, :side]
+
+    def run(count: int) -> torch.Tensor:
+        method = MLEM(data_fidelity=PoissonLikelihood(), max_iter=count)
+        return method(whole, physics, init=whole)[..., :side, :side]
+
+    return run
+
+
+def _mirrored(frame: np.ndarray) -> np.ndarray:
+    return np.pad(frame, (0, len(frame)), "symmetric")
+
+
+def _continued(frame: np.ndarray, kernel: np.ndarray, boundary: str) -> np.ndarray:
+    frame = frame.clip(0)
+    return (
+        _mirrored(frame) if boundary == "reflect" else np.pad(frame, (0, len(kernel) - len(frame)))
+    )
 
 
 def peers(bench: Bench) -> str:
-    """A stack with a stray-light PSF, beside each peer that has its boundary."""
+    """A stack with a stray-light PSF, beside each peer at the same error if it can reach that."""
     rows = []
-    for boundary, noisy in (("zero", False), ("periodic", False), ("periodic", True)):
+    for boundary, noisy in (("zero", True), ("reflect", True), ("periodic", True), ("zero", False)):
         transit = make_transit(bench.scene, SIZE, boundary, noisy=noisy, frames=FRAMES)
-        job = partial(deconvolve, bench.tensor(transit.frames), transit.psf)
+        job, truth = (
+            partial(deconvolve, bench.tensor(transit.frames), transit.psf),
+            transit.scene[0],
+        )
         seconds, in_ffts, images = bench.measure(job, SIZE, 5)
         results = {"semiblind": (seconds / FRAMES, in_ffts / FRAMES, images[0])}
-        for name, run in _rivals(bench, transit).items():
-            results[name] = bench.measure(run, SIZE, 1 if "scikit" in name else 3)
+        goal = max(1.02 * relative_error(images[0], truth), GOAL)
+        for name, peer in _rivals(bench, transit, boundary).items():
+            count, run = to_equal_error(peer, truth, goal)
+            results[f"{name}, {count} iterations"] = bench.measure(run, SIZE, 1)
         for name, (each, in_ffts, image) in results.items():
-            error, ratio = relative_error(image, transit.scene[0]), each * FRAMES / seconds
+            error, ratio = relative_error(image, truth), each * FRAMES / seconds
             case = f"{boundary}{', noisy' * noisy}"
             rows.append(
                 (case, name, f"{error:.1e}", f"{each:.3f}", f"{in_ffts:,.0f}", f"{ratio:.1f}")
             )
-    header = ("1024²", "Method", "Error", "Seconds", "FFT times", "Time / semiblind's")
-    return markdown_table(header, rows)
+    header = (f"{SIZE}²", "Method", "Error", "Seconds", "FFT times", "Time / semiblind's")
+    return markdown_table(header, rows) + counts(bench)
 
 
-def _rivals(bench: Bench, transit: Transit) -> dict[str, Callable[[], Any]]:
+def _rivals(bench: Bench, transit: Transit, boundary: str) -> dict[str, Peer]:
     frame, kernel = transit.frames[0].astype("f4"), transit.psf.kernel().float().numpy()
-    if transit.psf.boundary == "periodic":
-        rivals = {"aiapy, 25 iterations": aiapy(frame, kernel)}
-    else:
-        rivals = {
-            "Additive iteration in NumPy": additive(frame, kernel, transit.scene[0]),
-            "scikit-image, 25 iterations": scikit_image(frame, kernel),
-        }
-    return rivals | {"deepinv, 25 iterations": deepinv(bench, frame, kernel)}
+    rivals = {
+        "Additive iteration in NumPy": additive(frame, kernel, boundary),
+        "aiapy": aiapy(frame, kernel, boundary),
+        "deepinv": deepinv(bench, frame, kernel, boundary),
+    }
+    return rivals | ({"scikit-image": scikit_image(frame, kernel)} if boundary == "zero" else {})
+
+
+def counts(bench: Bench) -> str:
+    """What one batch would launch on a GPU, and how often it would wait. Counted on the CPU."""
+    jobs = {}
+    for boundary, size in (("zero", SIZE), ("reflect", SIZE), ("zero", 1021), ("reflect", 1021)):
+        transit = make_transit(bench.scene, size, boundary, noisy=True, frames=1)
+        jobs[f"Stray light, noisy, {boundary}, {size}²"] = transit.psf, transit.frames
+    kernel = np.outer(*2 * [signal.windows.gaussian(17, 2)])
+    scenes = make_transit(bench.scene, 128, "reflect", frames=8).scene
+    blurred = Convolution(kernel)(torch.from_numpy(scenes)).numpy()
+    noise = np.random.default_rng(0).normal(0, NOISE * blurred.mean(), blurred.shape)
+    jobs["A Gaussian of σ = 2, noisy, 8 × 128²"] = kernel, blurred + noise
+    rows = []
+    for name, (psf, frames) in jobs.items():
+        job = partial(Deconvolver(psf, device="cpu").solve, frames.astype("f4"))
+        job()  # makes the operator
+        with DeviceCount() as device, FFTCount(frames.size) as ffts:
+            job()
+        rows.append((name, f"{ffts.count:.0f}", device.operations, device.views, device.waits))
+    return markdown_table(("A batch", "FFTs a frame", "Device operations", "Views", "Waits"), rows)
 
 
 def large(bench: Bench) -> str:
-    """Frames of 4096², with the peak memory."""
+    """Noisy frames of 4096², with the peak memory."""
     rows = []
-    for boundary in ("periodic", "zero"):
-        transit = make_transit(bench.scene, 4096, boundary, frames=2)
+    for boundary in ("periodic", "zero", "reflect"):
+        transit = make_transit(bench.scene, 4096, boundary, noisy=True, frames=2)
         frames, truth = transit.frames.astype("f4"), transit.scene.astype("f4")
         rows.append(in_a_new_process(_large_stack, bench, frames, transit.psf, truth))
     return markdown_table(("4096²", "Error", "Seconds", "FFT times", "Peak GB"), rows)

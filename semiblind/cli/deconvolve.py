@@ -13,12 +13,21 @@ from semiblind.cli.sensor import add_sensor, sensor_options
 if TYPE_CHECKING:
     from semiblind.jobs import Outcome
 
-_SOLVER_OPTIONS = ("boundary", "regularization", "tolerance", "max_iterations", "dtype")
+_SOLVER_OPTIONS = (
+    "boundary",
+    "regularization",
+    "tolerance",
+    "max_iterations",
+    "dtype",
+    "signed",
+    "bead",
+)
 _BAR = "{l_bar}{bar}| {n:.1f}/{total} files [{elapsed}<{remaining}]"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Describe the command's options."""
+    parser.epilog = "example: semiblind deconvolve images/ --psf fit/psf.json -o corrected"
     parser.add_argument(
         "images",
         nargs="+",
@@ -31,7 +40,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=Path,
         required=True,
         metavar="FILE",
-        help="a psf.json from 'semiblind estimate', or an image of a 2-D or 3-D kernel",
+        help="a psf.json from 'semiblind estimate', or an image of a 2-D or 3-D kernel, which "
+        "may have one for each channel",
     )
     options.add_output(
         parser, metavar="FILE|DIR", help="a .tif, .fits or .npy file for one input, or a folder"
@@ -46,7 +56,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--boundary",
         type=str.lower,
         choices=["periodic", "zero", "reflect"],
-        help="the scene beyond the frame (default: as in psf.json, or reflect for a kernel)",
+        help="the scene beyond the frame (default: as in psf.json; else reflect, or for a wide "
+        "kernel a margin that is solved for)",
     )
     group.add_argument(
         "--regularization",
@@ -56,11 +67,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="strength of the smoothness penalty (default: chosen from each frame)",
     )
     group.add_argument(
-        "--tolerance", type=float, help="relative error to stop at (default: suits the precision)"
+        "--signed",
+        action="store_true",
+        help="allow negative values, for a difference image or a noisy black sky",
+    )
+    group.add_argument(
+        "--bead",
+        action="store_true",
+        help="--psf is a raw image of a bead: subtract its background, and centre it",
+    )
+    group.add_argument(
+        "--tolerance", type=float, help="relative error to stop at (default: far below the noise)"
     )
     group.add_argument("--max-iterations", type=int, metavar="N", help="most Newton steps")
     group.add_argument(
-        "--rescale", action="store_true", help="resample the PSF to each image's pixel size"
+        "--rescale",
+        action="store_true",
+        help="resample the PSF to each image's pixel size and z step",
     )
     options.add_selection(parser)
     add_sensor(parser)
@@ -79,9 +102,12 @@ def run(args: argparse.Namespace) -> int:
 
     plan = plan_outputs(find_images(args.images), args.output)
     chosen = {name: getattr(args, name) for name in _SOLVER_OPTIONS}
+    chosen = {
+        name: value for name, value in chosen.items() if value is not None and value is not False
+    }
     recipe = Recipe(
         args.psf,
-        {name: value for name, value in chosen.items() if value is not None} | sensor_options(args),
+        chosen | sensor_options(args),
         rescale=args.rescale,
         axes=args.axes,
         series=args.series,
@@ -108,7 +134,7 @@ def run(args: argparse.Namespace) -> int:
         if count > 1:
             print_warning(f"{_count(count - 1, 'more file')}: {message}")
     if not args.quiet:
-        _summarize(outcomes, args.output, "volume" if len(recipe.psf.support) == 3 else "frame")
+        _summarize(outcomes, args.output)
     return max(2 if outcome.error else int(not outcome.converged) for outcome in outcomes)
 
 
@@ -122,20 +148,30 @@ def _report(outcome: "Outcome", warned: Counter[str]) -> None:
         warned[message] += 1
 
 
-def _summarize(outcomes: "list[Outcome]", output: Path, unit: str) -> None:
-    written = [outcome for outcome in outcomes if not (outcome.error or outcome.skipped)]
-    if written:
-        strengths = [strength for outcome in written for strength in outcome.regularization]
+def _summarize(outcomes: "list[Outcome]", output: Path) -> None:
+    if written := [outcome for outcome in outcomes if not (outcome.error or outcome.skipped)]:
+        figures = {k: [x for o in written for x in o.figures[k]] for k in written[0].figures}
+        images = _count(len(figures["regularization"]), written[0].unit)
         place = written[0].job.target if len(outcomes) == 1 else output
-        print(f"Wrote {_count(len(strengths), unit)} in {_count(len(written), 'file')}: {place}")
-        extremes = dict.fromkeys(f"{extreme(strengths):.3g}" for extreme in (min, max))
-        print(f"Regularization: {' to '.join(extremes)}")
+        print(f"Wrote {images} in {_count(len(written), 'file')}: {place}")
+        print(f"Regularization: {_span(figures['regularization'], '.3g')}")
+        print(
+            f"Noise: {_span(figures['noise_growth'], '.3g')} times the input's. "
+            f"Light: {_span(figures['light_change'], '+z.1%')}. "
+            f"Clipped at zero: {_span(figures['clipped'], '.1%')} of the pixels."
+        )
+        for note in dict.fromkeys(note for outcome in written for note in outcome.notes):
+            print(f"Note: {note}")
     if unconverged := [outcome.job.target.name for outcome in written if not outcome.converged]:
         print(f"Not converged: {', '.join(unconverged)}")
     if skipped := sum(outcome.skipped for outcome in outcomes):
         print(f"Already done: {_count(skipped, 'file')}")
     if len(outcomes) > 1 and (failed := sum(bool(outcome.error) for outcome in outcomes)):
         print(f"Failed: {failed} of {len(outcomes)} files")
+
+
+def _span(values: list[float], style: str) -> str:
+    return " to ".join(dict.fromkeys(format(extreme(values), style) for extreme in (min, max)))
 
 
 def _count(number: int, noun: str) -> str:

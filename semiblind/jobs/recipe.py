@@ -14,15 +14,16 @@ from semiblind import __version__
 from semiblind._arrays import choose_device
 from semiblind._errors import InputError, SemiblindWarning
 from semiblind.imaging.deconvolution import Deconvolver
-from semiblind.imaging.psf import PSF
-from semiblind.io.base import Header, pixel_size
+from semiblind.imaging.psf import PSF, with_scaled_axes
+from semiblind.io.base import Header
 from semiblind.io.calibration import read_calibration
 from semiblind.io.frames import Frames
-from semiblind.io.kernel import read_psf
+from semiblind.io.kernel import Kernels, read_kernels
 from semiblind.io.paths import find_images
 from semiblind.jobs import resume
 
 _SIZE_TOLERANCE = 0.01  # plate scales differ this much between calibrations of one instrument
+_EXTENTS = {"X": "wide", "Y": "high", "Z": "deep"}
 
 
 @dataclass
@@ -44,13 +45,13 @@ class Recipe:
     series: int | str | None = None
     device: str | None = None
     memory: int | None = None
-    _latest: tuple[float, dict[str, Any], Deconvolver] | None = field(
+    _latest: tuple[list[float], dict[str, Any], list[Deconvolver]] | None = field(
         default=None, init=False, repr=False, compare=False
     )
 
     @cached_property
-    def psf(self) -> PSF:
-        return read_psf(self.psf_file)
+    def kernels(self) -> Kernels:
+        return read_kernels(self.psf_file, bead=self.options.get("bead", False))
 
     @cached_property
     def settings(self) -> str:
@@ -64,51 +65,66 @@ class Recipe:
 
     def check(self, *, here: bool) -> None:
         """Raise what every file would. The device is checked only if the work is done `here`."""
-        numbers = {k: v for k, v in self.options.items() if not isinstance(v, Path | list)}
-        Deconvolver(self.psf, **numbers)
+        numbers = {k: v for k, v in self._solver_options.items() if not isinstance(v, Path | list)}
+        Deconvolver(self.kernels.psfs[0], **numbers)
         if here:
             choose_device(self.device)
         self.settings  # noqa: B018 (reads each calibration file)
 
-    def deconvolver(self, header: Header, frames: Frames) -> Deconvolver:
-        """The solver for an image: that of the one before if it fits, with its cached operator."""
-        factor = self._scale_factor(header)
-        keywords = read_calibration(self.options, frames.shape, header)
+    def deconvolvers(self, header: Header, frames: Frames, psfs: list[PSF]) -> list[Deconvolver]:
+        """A solver for each PSF: those of the image before if they fit, with their operators."""
+        factors = self._scale_factors(header, "ZYX"[-len(frames.shape) :])
+        keywords = read_calibration(self._solver_options, frames.shape, header)
         bias = np.squeeze(keywords.get("bias", 0))
         if bias.ndim > len(frames.shape):
             raise InputError(
                 f"The dark frame {self.options['bias']} is a stack of shape {bias.shape}; give its "
                 f"mean or median."
             )
-        if not (self._latest and self._latest[0] == factor and _same(self._latest[1], keywords)):
-            psf = self.psf if factor == 1 else self.psf.rescaled(factor)
-            solver = Deconvolver(psf, device=self.device, memory=self.memory, **keywords)
-            self._latest = factor, keywords, solver
+        if not (self._latest and self._latest[0] == factors and _same(self._latest[1], keywords)):
+            common = {"device": self.device, "memory": self.memory, **keywords}
+            axes = "Q" + "ZYX"[-len(frames.shape) :]
+            solvers = [
+                Deconvolver(with_scaled_axes(psf, factors), axes=axes, **common) for psf in psfs
+            ]
+            self._latest = factors, keywords, solvers
         return self._latest[2]
 
-    def _scale_factor(self, header: Header) -> float:
-        ours, theirs = self.psf.pixel_size and pixel_size(*self.psf.pixel_size), header.pixel_size
-        if not (ours and theirs):
-            if self.rescale:
-                lacking = "the image" if ours else self.psf_file.name
-                raise InputError(f"--rescale needs two pixel sizes, but {lacking} gives none.")
-            return 1
-        sizes = (
-            f"The PSF's pixels are {ours[0]:.4g} {ours[1]} wide and the image's "
-            f"{theirs[0]:.4g} {theirs[1]}"
-        )
-        if ours[1] != theirs[1]:
-            problem = f"{sizes}, which cannot be compared; check that the PSF is this instrument's."
-            if self.rescale:
-                raise InputError(problem)
-        elif math.isclose(ours[0], theirs[0], rel_tol=_SIZE_TOLERANCE):
-            return 1
-        elif self.rescale:
-            return ours[0] / theirs[0]
-        else:
-            problem = f"{sizes}; use --rescale to resample the PSF."
-        warnings.warn(problem, SemiblindWarning, stacklevel=2)
-        return 1
+    @property
+    def _solver_options(self) -> dict[str, Any]:
+        return {name: value for name, value in self.options.items() if name != "bead"}
+
+    def _scale_factors(self, header: Header, axes: str) -> list[float]:
+        """How many times smaller the image's pixels are than the PSF's, if it is to be rescaled."""
+        factors, problems = dict.fromkeys(axes, 1.0), []
+        steps = {axis: (self.kernels.steps.get(axis), header.step(axis)) for axis in axes}
+        if self.rescale and not any(map(all, steps.values())):
+            lacking = "the image" if steps["X"][0] else self.psf_file.name
+            raise InputError(f"--rescale needs two pixel sizes, but {lacking} gives none.")
+        for axis, (ours, theirs) in reversed(steps.items()):
+            if not (ours and theirs):
+                if self.rescale:
+                    problems.append(f"The {axis} step is not in both files, so it is not rescaled.")
+                continue
+            if axis == "Y" and steps["Y"] == steps["X"]:
+                factors["Y"] = factors["X"]
+                continue
+            sizes = (
+                f"The PSF's pixels are {ours[0]:.4g} {ours[1]} {_EXTENTS[axis]} and the image's "
+                f"{theirs[0]:.4g} {theirs[1]}"
+            )
+            if ours[1] != theirs[1]:
+                problems.append(
+                    f"{sizes}, which cannot be compared; check that the PSF is this instrument's."
+                )
+                if self.rescale:
+                    raise InputError(problems[-1])
+            elif not math.isclose(ours[0], theirs[0], rel_tol=_SIZE_TOLERANCE):
+                factors[axis] = ours[0] / theirs[0] if self.rescale else 1.0
+                problems += [f"{sizes}; use --rescale to resample the PSF."] * (not self.rescale)
+        for problem in problems:
+            warnings.warn(problem, SemiblindWarning, stacklevel=2)
+        return list(factors.values())
 
 
 def _spell(choices: Mapping[str, Any], spell_file: Callable[[Path], str]) -> str:

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, field, replace
 from itertools import islice
 from pathlib import Path
@@ -13,7 +13,8 @@ import torch
 
 from semiblind._arrays import Array, choose_device, choose_dtype
 from semiblind._errors import InputError, SemiblindWarning
-from semiblind._memory import budget
+from semiblind._memory import budget, is_out_of_memory
+from semiblind.imaging.deconvolution import Deconvolver
 from semiblind.io.base import Index, Source
 from semiblind.io.formats import create_image, open_image
 from semiblind.io.frames import Frames
@@ -21,6 +22,7 @@ from semiblind.jobs import resume
 from semiblind.jobs.prefetch import prefetch, upload
 from semiblind.jobs.recipe import Recipe
 
+FIGURES = ("regularization", "noise_growth", "light_change", "clipped")
 # Three batches are in flight, and the solver needs many times the size of the one it works on.
 _BATCHES_PER_BUDGET = 32
 _CPU_BATCH_BYTES = 2**24  # a CPU gains nothing from more
@@ -48,15 +50,18 @@ class Outcome:
     Attributes:
         error: Why nothing was written.
         skipped: Whether the output was already done.
-        regularization: The strength used for each frame or volume.
+        unit: What the kernel deconvolves: "frame" or "volume".
+        figures: Each of `FIGURES`, as `Deconvolution` gives it for every frame or volume.
     """
 
     job: Job
     error: str | None = None
     skipped: bool = False
     converged: bool = True
-    regularization: list[float] = field(default_factory=list)
+    unit: str = "frame"
+    figures: dict[str, list[float]] = field(default_factory=lambda: {name: [] for name in FIGURES})
     warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
 
 
 def run_job(
@@ -66,11 +71,16 @@ def run_job(
     outcome = Outcome(job)
     with warnings.catch_warnings(record=True, action="always", category=SemiblindWarning) as caught:
         try:
-            with open_image(job.source, axes=recipe.axes, series=recipe.series) as source:
+            # The output takes its name only once the input is closed, as Windows demands in place.
+            with (
+                ExitStack() as outputs,
+                open_image(job.source, axes=recipe.axes, series=recipe.series) as source,
+            ):
                 code = resume.of_run(recipe.settings, [job.source, *source.companions])
                 outcome.skipped = job.resume and _is_done(job, code)
                 if not outcome.skipped:
-                    _stream(source, recipe, resume.history(code, str(recipe)), outcome, progress)
+                    history = resume.history(code, str(recipe))
+                    _stream(source, recipe, history, outcome, progress, outputs)
         except Exception as error:  # whatever befalls one file, the others go on
             return Outcome(job, error=_explain(error, job.source))
     messages = [str(warning.message) for warning in caught or ()]
@@ -100,35 +110,55 @@ def _stream(
     history: str,
     outcome: Outcome,
     progress: Callable[[float], object],
+    outputs: ExitStack,
 ) -> None:
-    frames = Frames(source.header, len(recipe.psf.support))
-    solver = recipe.deconvolver(source.header, frames)
+    psfs, axis = recipe.kernels.for_image(source.header)
+    frames = Frames(source.header, len(psfs[0].support))
+    solvers = recipe.deconvolvers(source.header, frames, psfs)
+    outcome.unit = "volume" if len(frames.shape) == 3 else "frame"
+    if (mosaic := source.header.mosaic) and 3 not in frames.stack_shape:
+        outcome.warnings.append(
+            f"These are the raw pixels of a Bayer mosaic ({mosaic}), so deconvolving them mixes "
+            f"the colours; demosaic the image first."
+        )
     sample = np.empty(0, source.header.dtype)
     device = choose_device(recipe.device, sample, recipe.options.get("dtype"))
     dtype = choose_dtype(recipe.options.get("dtype"), sample, device)
     header = replace(source.header, dtype=np.dtype(f"f{dtype.itemsize}"))
     size = _batch_size(math.prod(frames.shape) * dtype.itemsize, recipe.memory, device)
 
-    def read_batches() -> Iterator[tuple[list[Index], Array]]:
-        remaining = frames.indices()
-        while indices := list(islice(remaining, size)):
-            batch = np.stack([frames.from_file(source.read(index)) for index in indices])
-            yield indices, upload(batch, dtype, device) if device.type == "cuda" else batch
+    def read_batches() -> Iterator[tuple[Deconvolver, list[Index], Array]]:
+        for solver, remaining in zip(solvers, _by_kernel(frames, axis), strict=True):
+            while indices := list(islice(remaining, size)):
+                batch = np.stack([frames.from_file(source.read(index)) for index in indices])
+                # A frame that fills a batch by itself may need tiles, and so stays on the host.
+                sent = upload(batch, dtype, device) if device.type == "cuda" and size > 1 else batch
+                yield solver, indices, sent
 
-    with (
-        create_image(outcome.job.target, header, history) as pixels,
-        closing(prefetch(read_batches())) as batches,
-    ):
-        for indices, batch in batches:
+    pixels = outputs.enter_context(create_image(outcome.job.target, header, history))
+    with closing(prefetch(read_batches())) as batches:
+        for solver, indices, batch in batches:
             solution = solver.solve(batch)
             for index, frame in zip(indices, _on_host(solution.images), strict=True):
                 pixels.write(index, frames.to_file(frame))
             outcome.converged &= bool(solution.converged)
-            outcome.regularization += _on_host(solution.regularization).tolist()
+            for name, values in outcome.figures.items():
+                values += getattr(solution, name).tolist()
             outcome.warnings += solution.warnings
+            outcome.notes += [note for note in solution.notes if note not in outcome.notes]
             progress(len(indices) / len(frames))
-        for index in frames.indices(alpha=True):
-            pixels.write(index, source.read(index))
+    for index in frames.indices(alpha=True):
+        pixels.write(index, source.read(index))
+
+
+def _by_kernel(frames: Frames, axis: int | None) -> list[Iterator[Index]]:
+    """The frames of each kernel: all of them, or those at each place along an axis."""
+    if axis is None:
+        return [frames.indices()]
+    groups: dict[object, list[Index]] = {}
+    for index in frames.indices():
+        groups.setdefault(index[axis], []).append(index)
+    return [iter(group) for group in groups.values()]
 
 
 def _batch_size(frame_bytes: int, memory: int | None, device: torch.device) -> int:
@@ -143,7 +173,7 @@ def _on_host(values: Array) -> np.ndarray:
 
 
 def _explain(error: Exception, source: Path) -> str:
-    if isinstance(error, MemoryError | torch.OutOfMemoryError):
+    if is_out_of_memory(error):
         return f"{source}: out of memory; lower --memory, or use --dtype float32."
     if not isinstance(error, ValueError | OSError):
         return f"{source}: failed unexpectedly with {error!r}."

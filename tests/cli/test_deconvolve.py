@@ -1,7 +1,9 @@
 import errno
+import os
 
 import imagecodecs
 import numpy as np
+import psutil
 import pytest
 import tifffile
 from astropy.io import fits
@@ -60,7 +62,8 @@ def listing(folder):
 def test_a_lopsided_blur_is_undone(run, scene):
     printed = run("in.npy -o new/out.fits")
     np.testing.assert_allclose(fits.getdata("new/out.fits"), scene, rtol=1e-4)
-    assert printed.out == "Wrote 5 frames in 1 file: new/out.fits\nRegularization: 0\n"
+    assert printed.out.startswith("Wrote 5 frames in 1 file: new/out.fits\nRegularization: 0\n")
+    assert "Noise: 1.28 times" in printed.out
     assert printed.err == ""
     assert "psf=kernel.npy" in "".join(fits.getheader("new/out.fits")["HISTORY"])
 
@@ -118,8 +121,63 @@ def test_the_colours_of_a_kernel_are_never_taken_for_depth(run, scene):
     imagecodecs.imwrite("gray.png", gray)
     run("in.npy --psf gray.png -o out.npy")
     np.testing.assert_allclose(np.load("out.npy"), scene, rtol=1e-4)
-    imagecodecs.imwrite("red.png", gray * np.uint8([1, 0, 0]))
-    assert "one gray plane" in run("in.npy --psf red.png -o other.npy", status=2).err
+    imagecodecs.imwrite("red.png", gray + np.uint8([1, 0, 0]))
+    assert "3 kernels along S" in run("in.npy --psf red.png -o other.npy", status=2).err
+
+
+@pytest.mark.parametrize("name", ["kernels.tif", "kernels.npy"])
+def test_each_channel_gets_its_own_kernel(run, rng, name):
+    scene, kernels = (
+        rng.uniform(10, 100, (2, 3, 17, 19)),
+        np.stack([KERNEL, KERNEL.T, KERNEL[::-1]]),
+    )
+    frames = np.stack([blur(scene[:, c], kernel) for c, kernel in enumerate(kernels)], 1)
+    tifffile.imwrite("in.tif", frames.astype("f4"), imagej=True, metadata={"axes": "TCYX"})
+    tifffile.imwrite("kernels.tif", kernels.astype("f4"), imagej=True, metadata={"axes": "CYX"})
+    np.save("kernels.npy", np.pad(kernels, ((0, 0), (1, 1), (1, 1))))
+    run(f"in.tif --psf {name} -o out.tif")
+    np.testing.assert_allclose(tifffile.imread("out.tif"), scene, rtol=1e-4)
+
+
+def test_another_z_step_is_named_and_can_be_rescaled(run, rng):
+    scene = ndimage.gaussian_filter(1.0 * (rng.random((16, 20, 20)) < 0.02), 0.7)
+    stack = ndimage.gaussian_filter(scene, (1.2, 1, 1)) + rng.normal(0, 2e-4, scene.shape)
+    kernel = ndimage.gaussian_filter(np.pad([[[1.0]]], ((15,) * 2, (4, 4), (4, 4))), (3.6, 1, 1))
+    for name, data, step in (("in.tif", stack, 0.3), ("k.tif", kernel, 0.1)):
+        metadata = {"axes": "ZYX", "spacing": step, "unit": "um"}
+        tifffile.imwrite(name, data.astype("f4"), imagej=True, resolution=(9, 9), metadata=metadata)
+    assert "0.1 um deep and the image's 0.3 um" in run("in.tif --psf k.tif -o plain.tif").err
+    assert run("in.tif --psf k.tif -o out.tif --rescale").err == ""
+    assert np.linalg.norm(tifffile.imread("out.tif") - scene) < 0.7 * np.linalg.norm(stack - scene)
+
+
+def test_a_bead_and_a_signed_image(run, scene):
+    np.save("bead.npy", 100 + 3000 * ndimage.gaussian_filter(np.pad([[1.0]], (8, 12)), 1))
+    assert "offset" in run("in.npy --psf bead.npy -o raw.npy").err
+    assert run("in.npy --psf bead.npy --bead -o ready.npy").err == ""
+    np.save("signed.npy", blur(scene - 60))
+    assert "signed" in run("signed.npy -o clipped.npy").err
+    assert run("signed.npy -o out.npy --signed").err == ""
+    np.testing.assert_allclose(np.load("out.npy"), scene - 60, atol=1e-5)
+
+
+def test_a_bayer_mosaic_is_named(run, scene):
+    fits.writeto("raw.fits", scene[0], fits.Header({"BAYERPAT": "RGGB"}))
+    assert "Bayer mosaic (RGGB)" in run("raw.fits -o out.fits").err
+
+
+@pytest.mark.parametrize("name", ["a.fits", "a.tif", "a.npy"])
+def test_an_input_is_closed_before_it_is_replaced(run, scene, monkeypatch, name):
+    replace = os.replace
+
+    def as_on_windows(source, target):
+        assert os.path.realpath(target) not in [file.path for file in psutil.Process().open_files()]
+        replace(source, target)
+
+    write_image(name, blur(scene[0]))
+    monkeypatch.setattr(os, "replace", as_on_windows)
+    run(f"{name} -o {name} --overwrite")
+    np.testing.assert_allclose(read_image(name).data, scene[0], rtol=1e-4)
 
 
 def test_a_dark_frame_and_a_mask_of_valid_pixels(run, scene, rng):

@@ -12,12 +12,12 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from scripts.benchmarks.counting import FFTCount
 from semiblind import Convolution, PowerLawPSF, deconvolve, estimate_psf, fit_decays
 from semiblind.imaging.blur.grid import Grid
-from semiblind.imaging.deconvolution.penalty import GradientPenalty, cross_validate
+from semiblind.imaging.deconvolution.penalty import GradientPenalty, contrast
 from semiblind.imaging.estimation.exact.blur_model import BlurModel
 from semiblind.imaging.estimation.exact.dark_model import DarkModel, DarkPixels
 from semiblind.imaging.estimation.parameters import Parameters
 from semiblind.imaging.psf.boundary import natural_support
-from semiblind.imaging.sensor import inpaint, noise_level
+from semiblind.imaging.sensor import inpaint
 from semiblind.optim import Box, MixedStep, NewtonSystem, Options, Point, Problem, host, minimize
 from tests.imaging.reference import BOUNDARIES, gaussian, l1, observe
 from tests.optim.small import LOSSES
@@ -71,12 +71,9 @@ def test_the_mixed_step_stays_on_the_device(fake_cuda, boundary, loss, sharp):
 
 
 def test_the_rest_of_a_deconvolution_stays_on_the_device(fake_cuda):
-    model = make_model(torch.ones(2, *SHAPE), "reflect")
     with fake_cuda, torch.no_grad():
-        model.like = z = torch.ones(2, *SHAPE, device="cuda")
-        strength = cross_validate(model(model.parameters.start), z)
-        penalty = GradientPenalty.adapted(strength.view(2, 1, 1), z)
-        results = penalty(z), inpaint(z, z > 1), noise_level(z)
+        z = torch.ones(2, *SHAPE, device="cuda")
+        results = GradientPenalty(contrast(z, passes=1))(z), inpaint(z, z > 1)
     assert {x.device.type for x in results} == {"cuda"}
 
 

@@ -1,12 +1,13 @@
 """Applying a PSF to images.
 
 Start at `grid`, which does the FFTs under each boundary. `convolution` wraps it as a torch module,
-and `operator` as the solver's operator.
+and `operator` as the solver's operator. `margin` lets the scene go on past the frame.
 """
 
 from semiblind.imaging.blur.batching import plan_deconvolution, plan_estimation, plan_sweeps
 from semiblind.imaging.blur.convolution import Convolution, choose_boundary
 from semiblind.imaging.blur.grid import Grid
+from semiblind.imaging.blur.margin import MarginBlur, reach, scene_shape
 from semiblind.imaging.blur.operator import Blur
 from semiblind.imaging.blur.outside import (
     Context,
@@ -26,6 +27,7 @@ __all__ = [
     "Filter",
     "Grid",
     "Level",
+    "MarginBlur",
     "Pyramid",
     "Rings",
     "SplitConvolution",
@@ -37,7 +39,9 @@ __all__ = [
     "plan_deconvolution",
     "plan_estimation",
     "plan_sweeps",
+    "reach",
     "resample",
     "sample",
+    "scene_shape",
     "without_frame",
 ]

@@ -8,7 +8,15 @@ from torch import Tensor, nn
 from semiblind._errors import InputError, check_choice
 from semiblind._pickles import stable_name
 from semiblind.imaging.blur.grid import Grid
-from semiblind.imaging.psf import BOUNDARIES, PSF, Boundary, as_psf
+from semiblind.imaging.psf import (
+    BOUNDARIES,
+    PSF,
+    Boundary,
+    as_psf,
+    is_transformed,
+    kernels_in,
+    match_kernels,
+)
 
 
 @stable_name
@@ -19,7 +27,8 @@ class Convolution(nn.Module):
     their precision and on their device.
 
     Args:
-        psf: A PSF, or a kernel with its centre at n // 2, which is scaled to sum to 1.
+        psf: A PSF, or a kernel with its centre at n // 2, which is scaled to sum to 1. An
+            `nn.Parameter` trains. (B, C, h, w) holds a kernel for each image and channel.
         boundary: How the scene goes on past the edge: "periodic", "zero", or "reflect", which
             repeats the edge pixel. The default is the PSF's own, else "reflect".
 
@@ -37,11 +46,16 @@ class Convolution(nn.Module):
     def forward(self, images: Tensor) -> Tensor:
         """A z."""
         grid, images, transfer = self._prepare(images)
+        if transfer.ndim > len(grid.shape) or is_transformed(transfer):
+            return grid.image(grid.spectrum(images) * transfer).contiguous()
         return grid.convolve(images, transfer).contiguous()
 
     def adjoint(self, images: Tensor) -> Tensor:
         """Aᵀ z."""
         grid, images, transfer = self._prepare(images)
+        if transfer.ndim > len(grid.shape) or is_transformed(transfer):
+            spectrum = grid.spectrum(images, adjoint=True) * transfer.conj()
+            return grid.image(spectrum, adjoint=True).contiguous()
         return grid.correlate(images, transfer).contiguous()
 
     def extra_repr(self) -> str:
@@ -58,7 +72,11 @@ class Convolution(nn.Module):
             )
         images = images if images.dtype == torch.float64 else images.float()
         grid = Grid(images.shape[-len(support) :], support, self.boundary)
-        return grid, images, grid.transfer(self.psf().to(images.dtype).to(images.device))
+        kernels = self.psf().to(images.dtype).to(images.device)
+        if batch := kernels_in(self.psf):
+            numbers = match_kernels(batch, images.shape[: -len(support)])
+            kernels = kernels.reshape(*numbers.shape, *support)
+        return grid, images, grid.transfer(kernels)
 
 
 def choose_boundary(boundary: Boundary | None, psf: PSF) -> Boundary:

@@ -73,6 +73,14 @@ class Blur(Operator):
             scene = scene + self.grid.convolve(frames - self.apply(scene), self.inverse)
         return scene
 
+    def extend(self, frames: Tensor) -> Tensor:
+        """Frames in the shape of the scene, which only a `MarginBlur` makes larger."""
+        return frames
+
+    def crop(self, scene: Tensor) -> Tensor:
+        """The part of a scene that is in the frame."""
+        return scene
+
     def apply(self, v: Tensor) -> Tensor:
         return self.grid.convolve(v, self.transfer)
 

@@ -1,6 +1,8 @@
 """Removing a known PSF.
 
-Start at `deconvolver`, which takes users' arrays, and go on to `restore`, which solves a batch.
+Start at `deconvolver`, which takes users' arrays. `plan` cuts them into batches or tiles, and
+`restore` solves each: by `sharp` for a stray-light PSF, and by `wide` for a kernel that needs a
+penalty.
 """
 
 from semiblind.imaging.deconvolution.deconvolver import Deconvolver, deconvolve

@@ -1,75 +1,58 @@
 """Removing a known PSF from images."""
 
-import math
+import threading
 import warnings
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import nullcontext
+from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
-from torch import Tensor
+from torch import Tensor, nn
 
-from semiblind._arrays import (
-    Array,
-    Device,
-    DType,
-    as_array,
-    as_number,
-    choose_device,
-    choose_dtype,
-    like,
-)
+from semiblind._arrays import Device, DType, as_array, as_number, choose_device, choose_dtype, like
 from semiblind._errors import InputError, SemiblindWarning
 from semiblind._limits import check_pixels
-from semiblind._memory import parse_size
+from semiblind._memory import budget, parse_size
 from semiblind._options import SensorOptions, with_options_of
 from semiblind._pickles import stable_name
-from semiblind.imaging.blur import Blur, Grid, choose_boundary
+from semiblind.imaging.blur import choose_boundary
+from semiblind.imaging.deconvolution.checks import Checks
+from semiblind.imaging.deconvolution.layout import Layout, find_layout, from_picture
 from semiblind.imaging.deconvolution.lazy import deconvolve_lazily, is_dask_array
+from semiblind.imaging.deconvolution.operators import make_blurs, state_of
+from semiblind.imaging.deconvolution.plan import make_plan
 from semiblind.imaging.deconvolution.restore import Restorer
-from semiblind.imaging.deconvolution.stacks import solve_in_batches
-from semiblind.imaging.psf import Boundary, KernelFunction, as_psf
+from semiblind.imaging.deconvolution.result import Deconvolution, strength_note
+from semiblind.imaging.deconvolution.stacks import Batch, Stack, as_index
+from semiblind.imaging.psf import Boundary, as_psf, is_transformed, kernels_in
 from semiblind.imaging.sensor import Sensor
 
-
-@stable_name
-@dataclass(frozen=True, repr=False, eq=False)
-class Deconvolution:
-    """What `Deconvolver.solve` returns.
-
-    Attributes:
-        images: The corrected images.
-        regularization: The strength of the penalty on each; zero if none was needed.
-        converged: Whether every image met the tolerance.
-        warnings: What to know before trusting them, in plain sentences.
-    """
-
-    images: Array
-    regularization: NDArray[np.float64]
-    converged: bool
-    warnings: list[str]
-
-    def __repr__(self) -> str:
-        state = "converged" if self.converged else "not converged"
-        return f"<Deconvolution of shape {tuple(self.images.shape)}, {state}>"
+_MPS = threading.RLock()  # two threads on Apple's GPU at once abort the process
 
 
 @stable_name
 @with_options_of(SensorOptions)
-class Deconvolver:
+class Deconvolver(nn.Module):
     """`deconvolve` with its PSF and options bound, for many calls or for a full report.
 
-    It keeps the kernel's spectrum from one call to the next, and can be pickled.
+    It is a torch module, keeps the kernel's spectrum from one call to the next, and can be pickled.
 
     Args:
-        psf: A PSF, or a kernel with its centre at n // 2, which is scaled to sum to 1. A 2-D kernel
-            deconvolves each plane, and a 3-D one each volume.
-        boundary: "periodic", "zero" or "reflect". The default is the PSF's own, else "reflect".
+        psf: A PSF, a fit, or a kernel with its centre at n // 2, which is scaled to sum to 1. A 2-D
+            kernel deconvolves each plane, and a 3-D one each volume. (B, C, h, w) holds a kernel
+            for each image and channel, where B or C may be 1.
+        boundary: "periodic", "zero" or "reflect". The default is the PSF's own. Without one, a
+            kernel that inverts safely reflects, and a wide one also solves for a margin.
         regularization: The strength of a penalty on differences between neighbours, which does not
             depend on the units. "auto" is zero for a kernel that inverts safely, such as a
-            stray-light PSF, and otherwise is chosen for each image by cross-validation.
-        tolerance: The relative error at which to stop. The default suits the precision.
+            stray-light PSF, and otherwise is chosen from each image's spectrum.
+        signed: Allow negative values, for a difference image or a noisy black sky.
+        bead: The kernel is a raw image of a bead: subtract its background, and centre it.
+        axes: A letter for each axis of the images, such as "YXT" or "ZCYX".
+        tolerance: The relative error at which to stop. The default is far below the noise.
         max_iterations: The most Newton steps for a batch.
         device: Where to compute: by default where a tensor is, else the best available.
         dtype: The precision: by default float64 for float64 images, and else float32.
@@ -82,12 +65,18 @@ class Deconvolver:
         (<Deconvolution of shape (2, 8, 8), converged>, [0.01, 0.01])
     """
 
+    _signed = _has_margin = False  # for older pickles
+    _axes: str | None = None
+
     def __init__(
         self,
         psf: Any,
         *,
         boundary: Boundary | None = None,
         regularization: float | Literal["auto"] = "auto",
+        signed: bool = False,
+        bead: bool = False,
+        axes: str | None = None,
         tolerance: float | None = None,
         max_iterations: int = 200,
         device: Device = None,
@@ -95,9 +84,11 @@ class Deconvolver:
         memory: float | str | None = None,
         **sensor_options: Any,
     ) -> None:
-        self.psf = as_psf(psf)
+        super().__init__()
+        self.psf = as_psf(psf, bead=bead)
         self.boundary = choose_boundary(boundary, self.psf)
-        self._sensor = Sensor(**sensor_options)
+        self._has_margin = not (boundary or self.psf.boundary)
+        self._sensor, self._signed, self._axes = Sensor(**sensor_options), bool(signed), axes
         self._strength = self._tolerance = None
         if not (isinstance(regularization, str) and regularization == "auto"):
             self._strength = as_number(regularization, "regularization", minimum=0)
@@ -106,93 +97,131 @@ class Deconvolver:
         self._max_iterations = int(as_number(max_iterations, "max_iterations", minimum=1))
         self._device, self._dtype = device, dtype
         self._memory = None if memory is None else parse_size(memory)
-        self._cache: tuple[object, Blur, list[Tensor]] | None = None
+        self._cache: tuple[object, Tensor, dict[object, Restorer], list[Tensor]] | None = None
 
     @property
     def ndim(self) -> int:
         """The axes of one image: 2, or 3 for a kernel that deconvolves volumes."""
         return len(self.psf.support)
 
-    def __call__(self, images: Any) -> Any:
+    def forward(self, images: Any) -> Any:
         """The corrected images alone. What `solve` would report is issued as warnings."""
         if is_dask_array(images):
-            self._check_shape(images.shape)
-            return deconvolve_lazily(self, images, self.ndim, self._sensor, self._dtype)
-        result = self.solve(images)
-        notes = result.warnings
-        if self._strength is None and result.regularization.any():
-            notes = [*notes, _strength_note(result.regularization)]
-        for note in notes:
-            warnings.warn(note, SemiblindWarning, stacklevel=3)
-        return result.images
+            layout = self._layout(images.shape, self._axes)
+            return deconvolve_lazily(self._correct, images, layout, self._sensor, self._dtype)
+        images, messages = self._correct(images)
+        for message in messages:
+            warnings.warn(message, SemiblindWarning, stacklevel=5)
+        return images
 
     def solve(self, images: Any) -> Deconvolution:
         """Deconvolve an array or tensor of shape (..., H, W), or (..., D, H, W) for volumes."""
-        images = as_array(images, "images")
-        shape = self._check_shape(images.shape)
-        device = choose_device(self._device, images, self._dtype)
-        dtype = choose_dtype(self._dtype, images, device)
-        is_tensor = isinstance(images, Tensor)
-        home = images.device if isinstance(images, Tensor) else torch.device("cpu")
-        stack = images.reshape(-1, *shape)
-        output = torch.empty(stack.shape, dtype=dtype, device=home)
-        strengths, converged = np.zeros(len(stack)), True
-        notes: dict[str, None] = {}
-        with torch.set_grad_enabled(is_tensor and torch.is_grad_enabled()):
-            settings = self._sensor, self._strength, self._tolerance, self._max_iterations
-            restorer = Restorer(self._blur(shape, dtype, device), *settings)
-            bias, valid = self._sensor.maps(images.shape, self.ndim, dtype, home)
-            for rows, restored, remarks in solve_in_batches(
-                restorer, stack, bias, valid, self._memory
-            ):
-                output[rows] = restored.images
-                strengths[rows] = restored.strength.cpu().numpy()
-                converged &= restored.converged
-                notes |= dict.fromkeys(remarks)
-        if not converged:
-            notes[_NOT_CONVERGED] = None
-        leading = tuple(images.shape[: -self.ndim])
-        result = like(output.view(images.shape), images)
-        return Deconvolution(result, strengths.reshape(leading), converged, list(notes))
+        images, axes, alpha = from_picture(images)
+        if alpha is None:
+            return self._solve(as_array(images, "images"), self._axes or axes)
+        result = self._solve(images[..., :alpha], self._axes or axes)
+        return replace(result, images=np.dstack([result.images, images[..., alpha]]))
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_cache": None}
 
-    def _check_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
-        """The shape of one image."""
-        if len(shape) < self.ndim or not math.prod(shape[-self.ndim :]):
-            raise InputError(
-                f"The images have shape {tuple(shape)}, but a kernel of shape {self.psf.support} "
-                f"needs {self.ndim} axes or more, none of them empty."
-            )
-        check_pixels(shape[-self.ndim :], "An image")
-        return tuple(shape[-self.ndim :])
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__init__()  # older pickles were no modules
+        for name, value in state.items():
+            setattr(self, name, value)
 
-    def _blur(self, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Blur:
-        """The last call's operator if nothing has changed, and if autograd needs no new one."""
-        tensors = [*self.psf.parameters(), *self.psf.buffers()]
-        tracked = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
-        key = (
-            shape,
-            dtype,
-            device,
-            self.boundary,
-            torch.is_inference_mode_enabled(),
-            self._state(),
+    def _correct(self, images: Any) -> tuple[Any, list[str]]:
+        result = self.solve(images)
+        if self._strength is None and result.regularization.any():
+            return result.images, [*result.warnings, strength_note(result.regularization)]
+        return result.images, result.warnings
+
+    def _solve(self, given: Any, axes: str | None) -> Deconvolution:
+        if any(map(is_transformed, (given, *self.psf.parameters(), *self.psf.buffers()))):
+            raise InputError(_NO_TRANSFORMS)
+        layout = self._layout(given.shape, axes)
+        images, is_tensor = layout.arrange(given), isinstance(given, Tensor)
+        leading, shape = images.shape[: -layout.ndim], images.shape[-layout.ndim :]
+        device = choose_device(self._device, images, self._dtype)
+        dtype = choose_dtype(self._dtype, images, device)
+        home = images.device if is_tensor else torch.device("cpu")
+        output = torch.empty(images.shape, dtype=dtype, device=home).view(-1, *shape)
+        table, converged = np.zeros((len(Checks._fields), len(output))), True
+        alarms: list[str] = []
+        notes: list[str] = []
+        with (
+            _MPS if device.type == "mps" else nullcontext(),
+            torch.set_grad_enabled(is_tensor and torch.is_grad_enabled()),
+        ):
+            for batch in self._batches(images, layout, output, device):
+                output[as_index(batch.rows)] = batch.images.to(home)
+                table[:, batch.rows] = batch.checks
+                converged &= batch.converged
+                alarms += batch.warnings
+                notes += batch.notes
+        alarms += Checks(*table).alarms() + [_NOT_CONVERGED] * (not converged)
+        checks = Checks(*(row.reshape(leading) for row in table))
+        return Deconvolution(
+            like(layout.restore(output.view(images.shape)).contiguous(), given),
+            checks.regularization,
+            converged,
+            list(dict.fromkeys(alarms)),
+            tuple(dict.fromkeys(notes)),
+            checks.noise_growth,
+            checks.light_change,
+            checks.clipped,
         )
-        if not tracked and (cache := self._cache) is not None and cache[0] == key:
-            return cache[1]
-        grid = Grid(shape, self.psf.support, choose_boundary(self.boundary, self.psf))
-        transfer = grid.transfer(self.psf().to(dtype).to(device))
-        blur = Blur(grid, transfer, mirrored=KernelFunction(self.psf).is_mirrored)
-        # Holding the tensors keeps their ids from being used again.
-        self._cache = None if tracked else (key, blur, tensors)
-        return blur
 
-    def _state(self) -> list[object]:
-        """What changes when the PSF does: its few parameters, and the versions of its kernels."""
-        kernels = [(id(b), 0 if b.is_inference() else b._version) for b in self.psf.buffers()]
-        return [*kernels, *(parameter.tolist() for parameter in self.psf.parameters())]
+    def _batches(
+        self, images: Any, layout: Layout, output: Tensor, device: torch.device
+    ) -> Iterator[Batch]:
+        """Solve the images of each kernel in turn."""
+        sensor, shape = self._sensor, tuple(output.shape[1:])
+        if not layout.is_plain:
+            bias, valid = layout.arrange(sensor.bias), layout.arrange(sensor.valid)
+            sensor = replace(sensor, bias=bias, valid=valid)
+        maps = sensor.maps(images.shape, layout.ndim, output.dtype, output.device)
+        stack = Stack(images.reshape(output.shape), *maps)
+        numbers = np.broadcast_to(layout.kernels, images.shape[: -layout.ndim]).ravel()
+        kernels, restorers = self._operators(shape, output.dtype, device)
+
+        def restorer(number: int, shape: tuple[int, ...]) -> Restorer:
+            if (number, shape) not in restorers:
+                restorers[number, shape] = self._restorer(kernels[number], shape)
+            return restorers[number, shape]
+
+        for number, kernel in enumerate(kernels):
+            room, whole = budget(self._memory, device), sensor.flat is not None
+            make = partial(restorer, number)
+            plan = make_plan(make, kernel, shape, self.boundary, room, whole_planes=whole)
+            yield from plan.run(stack, np.flatnonzero(numbers == number).tolist(), output.device)
+
+    def _layout(self, shape: tuple[int, ...], axes: str | None) -> Layout:
+        layout = find_layout(tuple(shape), axes, self.psf.support, kernels_in(self.psf))
+        check_pixels([shape[axis] for axis in layout.order[-layout.ndim :]], "An image")
+        return layout
+
+    def _operators(
+        self, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device
+    ) -> tuple[Tensor, dict[object, Restorer]]:
+        """The kernels along one axis, and the last call's restorers if nothing has changed."""
+        state = state_of(self.psf)
+        key = shape, dtype, device, self.boundary, state
+        if state is not None and (cache := self._cache) is not None and cache[0] == key:
+            return cache[1:3]
+        kernels = self.psf().to(dtype).to(device)
+        if kernels.ndim > len(shape):
+            kernels = kernels / kernels.sum(tuple(range(-len(shape), 0)), keepdim=True)
+        # Holding the buffers keeps their ids from being used again.
+        cache = key, kernels.reshape(-1, *kernels.shape[-len(shape) :]), {}, [*self.psf.buffers()]
+        self._cache = None if state is None else cache
+        return cache[1:3]
+
+    def _restorer(self, kernel: Tensor, shape: tuple[int, ...]) -> Restorer:
+        margin = self._has_margin and self.boundary == "reflect" and self._strength != 0
+        blur, with_margin = make_blurs(self.psf, kernel, shape, self.boundary, margin=margin)
+        settings = self._strength, self._tolerance, self._max_iterations, self._signed
+        return Restorer(blur, self._sensor, *settings, with_margin)
 
 
 @with_options_of(Deconvolver)
@@ -202,12 +231,14 @@ def deconvolve(images: Any, psf: Any, **options: Any) -> Any:
     The result is differentiable in a tensor of images and in the PSF's parameters.
 
     Args:
-        images: (..., H, W), or (..., D, H, W) for a 3-D kernel: a NumPy, torch or Dask array.
-        psf: A PSF, or a kernel with its centre at n // 2.
+        images: (..., H, W), or (..., D, H, W) for a 3-D kernel: a NumPy, torch or Dask array, or a
+            PIL image. A last axis of 3 or 4 holds colours.
+        psf: A PSF, a fit, or a kernel with its centre at n // 2.
         **options: Those of `Deconvolver`.
 
     Returns:
-        Floats of the same kind, shape and units. A Dask array gives a lazy one.
+        Floats of the same kind, shape and units. A Dask array gives a lazy one, and a PIL image a
+        NumPy array.
 
     Example:
         >>> from semiblind import simulate_transit
@@ -223,12 +254,7 @@ _NOT_CONVERGED = (
     "The deconvolution stopped short of its tolerance; raise max_iterations or regularization, or "
     "use float64."
 )
-
-
-def _strength_note(strengths: NDArray[np.float64]) -> str:
-    low, high = f"{strengths.min():.3g}", f"{strengths.max():.3g}"
-    return (
-        f"This kernel does not invert safely, so the result is regularised, at a strength of "
-        f"{low if low == high else f'{low} to {high}'} chosen from the data. Set regularization "
-        f"to choose it yourself."
-    )
+_NO_TRANSFORMS = (
+    "deconvolve cannot run under torch.func's grad or vmap, as its steps depend on the values. "
+    "It takes batches of images and of kernels itself, and works with backward and autograd.grad."
+)

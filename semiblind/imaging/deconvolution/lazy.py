@@ -2,17 +2,21 @@
 
 import math
 import sys
+import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import torch
 
 from semiblind._arrays import DType, choose_dtype
-from semiblind._errors import InputError
+from semiblind._errors import InputError, SemiblindWarning
+from semiblind.imaging.deconvolution.layout import Layout
 from semiblind.imaging.sensor import Sensor
 
-Solver = Callable[[Any], Any]
+Solver = Callable[[Any], tuple[Any, list[str]]]
+"""Gives the corrected images and the warnings about them."""
 
 
 def is_dask_array(values: Any) -> bool:
@@ -22,26 +26,36 @@ def is_dask_array(values: Any) -> bool:
 
 
 def deconvolve_lazily(
-    deconvolver: Solver, images: Any, ndim: int, sensor: Sensor, dtype: DType
+    solver: Solver, images: Any, layout: Layout, sensor: Sensor, dtype: DType
 ) -> Any:
     """A lazy array whose blocks are whole images. Each worker chooses its own device."""
     import dask
 
     for name in ("bias", "valid"):
-        if math.prod(np.shape(getattr(sensor, name))[:-ndim]) > 1:
+        if math.prod(np.shape(layout.arrange(getattr(sensor, name)))[: -layout.ndim]) > 1:
             raise InputError(
                 f"With a Dask array, {name} must be the same for all images; apply one that "
                 f"varies to the array first, with NaN for bad pixels."
             )
-    leading = images.ndim - ndim
-    if max(images.numblocks[leading:]) > 1:
-        images = images.rechunk(("auto",) * leading + (-1,) * ndim)
+    # A block must also show its own layout: all the colours, and an image for every kernel.
+    count = layout.ndim + max(layout.kernels.ndim, not layout.is_plain)
+    whole = layout.order[-count:]
+    if any(images.numblocks[axis] > 1 for axis in whole):
+        images = images.rechunk([-1 if axis in whole else "auto" for axis in range(images.ndim)])
     precision = choose_dtype(dtype, images, torch.device("cpu"))
     meta = torch.empty((0,) * images.ndim, dtype=precision).numpy()
     # As one node of the graph, the PSF travels to each worker once.
-    shared = dask.delayed(deconvolver, name="deconvolver-" + dask.base.tokenize(deconvolver))
+    shared = dask.delayed(solver, name="deconvolver-" + dask.base.tokenize(solver))
     return images.map_blocks(_deconvolve_block, shared, dtype=meta.dtype, meta=meta)
 
 
-def _deconvolve_block(block: Any, deconvolver: Solver) -> Any:
-    return deconvolver(block)
+def _deconvolve_block(block: Any, solver: Solver) -> Any:
+    images, messages = solver(block)
+    warn = warnings.warn
+    if distributed := sys.modules.get("distributed"):
+        with suppress(ValueError):  # this is no worker
+            distributed.get_worker()
+            warn = distributed.warn  # which passes it on to the client
+    for message in messages:
+        warn(message, SemiblindWarning)
+    return images

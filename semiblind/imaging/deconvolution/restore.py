@@ -1,22 +1,29 @@
-"""Nonnegative deconvolution of prepared frames: the Newton loop with an empty y."""
+"""Deconvolution of prepared frames: the Newton loop with an empty y.
+
+A kernel that inverts safely needs no penalty, and `sharp` has a quick route for it. Any other gets
+its problem from `wide`. Both stop far below the noise. A tolerance that the user sets, or a
+gradient, takes CG steps on to the exact minimum.
+"""
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from semiblind.imaging.blur import Blur
-from semiblind.imaging.deconvolution.penalty import GradientPenalty, cross_validate, gradient_power
+from semiblind.imaging.deconvolution.checks import Checks, check
 from semiblind.imaging.deconvolution.sharp import solve_to_noise
+from semiblind.imaging.deconvolution.wide import Smoother
 from semiblind.imaging.sensor import Observed, Sensor, noise_level
-from semiblind.optim import Box, Damping, Loss, MixedStep, Options, Problem, minimize
+from semiblind.optim import Box, Damping, Loss, MixedStep, Options, Problem, Result, minimize
+from semiblind.optim.host import full_precision, to_host
 from semiblind.optim.implicit import differentiable_z
 
-_SMALL = 128**2  # pixels
+_SMALL = 128**2  # pixels: up to here the exact minimum costs next to nothing
 _LEAST_COUNTS = 1e-3  # keeps the Poisson weight finite where nothing shines
-_BOOST_LIMIT = 2e-3  # a preconditioner that boosts weak frequencies more fights the bound z ≥ 0
 
 
 class Restored(NamedTuple):
@@ -29,13 +36,19 @@ class Restored(NamedTuple):
 
 @dataclass(frozen=True)
 class Restorer:
-    """Deconvolves batches of one shape with one kernel. `deconvolve` documents the settings."""
+    """Deconvolves batches of one shape with one kernel. `deconvolve` documents the settings.
+
+    `with_margin` is the same blur of a scene that goes on past the frame. If it is given, a
+    penalised solve uses it.
+    """
 
     blur: Blur
     sensor: Sensor
     regularization: float | None = None
     tolerance: float | None = None
     max_iterations: int = 200
+    signed: bool = False
+    with_margin: Blur | None = None
 
     @property
     def is_penalised(self) -> bool:
@@ -45,51 +58,66 @@ class Restorer:
         self, observed: Observed, dark: Tensor | None = None, start: Tensor | None = None
     ) -> Restored:
         """Find the scenes, which are zero where `dark`. They keep their place in autograd."""
-        blur, data = self.blur, observed.data
-        bounds = Box(0.0, math.inf if dark is None else torch.where(dark, 0.0, math.inf))
-        problem = Problem(lambda _: blur, data, loss=self._loss(observed), z_bounds=bounds)
+        return self.solve_and_check(observed, dark, start)[0]
+
+    @full_precision()
+    def solve_and_check(
+        self, observed: Observed, dark: Tensor | None = None, start: Tensor | None = None
+    ) -> tuple[Restored, Checks]:
+        """The same, with what it did to each image."""
         if self.is_penalised:
-            return self._solve_penalised(problem, observed)
-        if self._may_stop_at_noise(data):
+            return self._solve_penalised(observed, dark)
+        blur, data = self.blur, observed.data
+        loss, bounds = self._loss(observed), self._bounds(dark)
+        problem = Problem(lambda _: blur, data, loss=loss, z_bounds=bounds)
+        result = None
+        if blur.sharp and data[0].numel() > _SMALL and not self._needs_exact(data):
             result = solve_to_noise(problem, blur, self._options(problem), self._tolerance(data))
-            if result is not None:
-                return Restored(result.z, data.new_zeros(len(data)), result.converged)
-        images, converged = self._minimize(problem, self._inverse(data) if start is None else start)
-        return Restored(images, data.new_zeros(len(data)), converged)
+        if result is None:
+            result = self._minimize(problem, self._inverse(data) if start is None else start)
+        images, zero = self._tracked(problem, result), torch.zeros((), dtype=torch.float64)
+        noise = (self._noise_growth, zero) if blur.sharp else self._smoother.assess(observed)
+        checks = check(observed, images, result.mean, zero, *noise)
+        return Restored(images, data.new_zeros(len(data)), result.converged), checks
 
-    def _solve_penalised(self, problem: Problem, observed: Observed) -> Restored:
-        """A Wiener filter gives the start, and the estimate to which the penalty adapts."""
-        grid, transfer, data = self.blur.grid, self.blur.transfer, observed.data
-        if self.regularization is None:
-            strength = cross_validate(self.blur, data)
-        else:
-            strength = data.new_full((len(data),), self.regularization)
-        weight = strength.view(-1, *[1] * (data.ndim - 1))
-        smoothing = weight * gradient_power(self.blur)
-        pilot = grid.convolve(data, transfer.conj() / (transfer * transfer.conj() + smoothing))
-        if self.sensor.loss == "poisson":  # its weights are one over the mean
-            level = (data + observed.background).flatten(1).mean(1).view(weight.shape)
-            weight = weight / level.maximum(_LEAST_COUNTS * observed.count)
-        blur = Blur(grid, transfer, floor=smoothing + _BOOST_LIMIT)
-        # The penalty can bridge bad pixels; without one they keep their filled-in values.
-        weights = None if observed.filled is None else (~observed.filled).to(data.dtype)
-        penalty = GradientPenalty.adapted(weight, pilot)
-        problem = replace(problem, model=lambda _: blur, weights=weights, z_penalty=penalty)
-        images, converged = self._minimize(problem, pilot.detach())
-        return Restored(images, strength, converged)
+    def _solve_penalised(self, observed: Observed, dark: Tensor | None) -> tuple[Restored, Checks]:
+        smoother, data = self._smoother, observed.data
+        setup = smoother.set_up(observed, self.regularization)
+        bounds = self._bounds(None if dark is None else smoother.model.extend(dark))
+        problem = replace(setup.problem, z_bounds=bounds)
+        options = Options(
+            max_iterations=self.max_iterations, damping=Damping(initial=0), active_margin=0
+        )
+        step = smoother.step(data)
+        result = minimize(problem, torch.empty(0), setup.start, step=step, options=options)
+        if self._needs_exact(data):
+            result = self._minimize(problem, result.z)
+        images = smoother.model.crop(smoother.with_light(self._tracked(problem, result), setup))
+        checks = check(
+            observed, images, result.mean, setup.strength, setup.noise_growth, setup.harm
+        )
+        strength = setup.strength.to(data.dtype).to(data.device)
+        return Restored(images, strength, result.converged), checks
 
-    def _minimize(self, problem: Problem, start: Tensor) -> tuple[Tensor, bool]:
-        data = problem.data
-        tolerance = self._tolerance(data)
+    @cached_property
+    def _smoother(self) -> Smoother:
+        return Smoother(self.blur, self.with_margin or self.blur, self.sensor)
+
+    @cached_property
+    def _noise_growth(self) -> Tensor:
+        return to_host(self.blur.power.detach().reciprocal().mean().sqrt())
+
+    def _bounds(self, dark: Tensor | None) -> Box:
+        if dark is None:
+            return Box() if self.signed else Box(0.0)
+        upper = torch.where(dark, 0.0, math.inf)
+        return Box(-upper if self.signed else 0.0, upper)
+
+    def _minimize(self, problem: Problem, start: Tensor) -> Result:
         step = MixedStep() if self.blur.sharp else MixedStep(tolerance=0.1, max_iterations=30)
-        if tolerance < 1e-10:
+        if self._tolerance(problem.data) < 1e-10:
             step = MixedStep(tolerance=1e-8, max_iterations=1000)
-        result = minimize(problem, torch.empty(0), start, step=step, options=self._options(problem))
-        if self._is_tracked(data) and torch.is_grad_enabled():
-            return differentiable_z(
-                problem, result.y, result.z, tolerance=tolerance
-            ), result.converged
-        return result.z, result.converged
+        return minimize(problem, torch.empty(0), start, step=step, options=self._options(problem))
 
     def _options(self, problem: Problem) -> Options:
         tolerance = self._tolerance(problem.data)
@@ -100,14 +128,17 @@ class Restorer:
             damping=Damping(initial=0),
         )
 
-    def _may_stop_at_noise(self, data: Tensor) -> bool:
-        """Gradients need the exact minimum, and for a small frame it costs next to nothing."""
-        is_large = math.prod(data.shape[1:]) > _SMALL
-        tracked = self._is_tracked(data) and torch.is_grad_enabled()
-        return self.blur.sharp and is_large and self.tolerance is None and not tracked
+    def _tracked(self, problem: Problem, result: Result) -> Tensor:
+        if not self._is_tracked(problem.data):
+            return result.z
+        tolerance = self._tolerance(problem.data)
+        return differentiable_z(problem, result.y, result.z, tolerance=tolerance)
+
+    def _needs_exact(self, data: Tensor) -> bool:
+        return self.tolerance is not None or self._is_tracked(data)
 
     def _is_tracked(self, data: Tensor) -> bool:
-        return data.requires_grad or self.blur.transfer.requires_grad
+        return torch.is_grad_enabled() and (data.requires_grad or self.blur.transfer.requires_grad)
 
     def _tolerance(self, data: Tensor) -> float:
         if self.tolerance is not None:
@@ -116,11 +147,11 @@ class Restorer:
             return 1e-13  # finite differences of the result must match its gradient
         return 1e-9 if data.dtype == torch.float64 and not self.is_penalised else 5e-6
 
-    @torch.no_grad()
     def _inverse(self, data: Tensor) -> Tensor:
         """The unconstrained solution. Each correction for the edges gains about three digits."""
         corrections = math.ceil(-math.log10(self._tolerance(data)) / 3) - 1
-        return self.blur.invert(data, corrections) if self.blur.sharp else data
+        with torch.no_grad():
+            return self.blur.invert(data, corrections) if self.blur.sharp else data
 
     def _loss(self, observed: Observed) -> Loss:
         data = observed.data

@@ -1,62 +1,80 @@
 """Deconvolving a stack piece by piece, so that only a batch is on the device at a time."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from semiblind._arrays import Array, as_tensor
 from semiblind._errors import InputError
-from semiblind._memory import budget
-from semiblind.imaging.blur import plan_deconvolution
-from semiblind.imaging.deconvolution.restore import Restored, Restorer
-from semiblind.imaging.sensor import find_spikes
+from semiblind._memory import is_out_of_memory
+from semiblind.imaging.deconvolution.checks import Checks
+from semiblind.imaging.deconvolution.restore import Restorer
+from semiblind.imaging.sensor import Observed, find_spikes
 
-# CUDA has an exception for running out of memory, but MPS, cuFFT and the CPU only have words.
-_OUT_OF_MEMORY = ("out of memory", "can't allocate memory", "CUFFT_ALLOC_FAILED")
+
+class Stack(NamedTuple):
+    """Raw images with one leading axis, and their bias and validity in the same shape."""
+
+    frames: Array
+    bias: Tensor | None
+    valid: Tensor | None
+
+    def part(self, index: Any) -> "Stack":
+        """The same index of all three."""
+        bias, valid = (None if m is None else m[index] for m in (self.bias, self.valid))
+        return Stack(self.frames[index], bias, valid)
 
 
 class Batch(NamedTuple):
     """Some images of a stack, corrected and in their own units."""
 
-    rows: slice
-    restored: Restored
+    rows: list[int]
+    images: Tensor
+    checks: Checks
+    converged: bool
     warnings: tuple[str, ...]
+    notes: tuple[str, ...]
 
 
 def solve_in_batches(
-    restorer: Restorer, stack: Array, bias: Tensor | None, valid: Tensor | None, memory: int | None
+    restorer: Restorer, stack: Stack, rows: list[int], size: int
 ) -> Iterator[Batch]:
-    """Solve a stack with one leading axis. Running out of memory halves the batch."""
-    grid, like = restorer.blur.grid, restorer.blur.power
-    start, size = 0, plan_deconvolution(grid, like, budget(memory, like.device))
-    while start < len(stack):
+    """Solve some rows of a stack, `size` at a time. Running out of memory halves the batch."""
+    while rows:
         try:
-            batch = _solve(restorer, stack, bias, valid, slice(start, start + size))
+            batch = solve_batch(restorer, stack, rows[:size])
         except (MemoryError, RuntimeError) as error:
-            known = isinstance(error, torch.OutOfMemoryError | MemoryError)
-            if not known and not any(words in str(error) for words in _OUT_OF_MEMORY):
+            if not is_out_of_memory(error):
                 raise
-            if not (size := min(size, len(stack) - start) // 2):
+            if not (size := min(size, len(rows)) // 2):
                 raise InputError(
-                    f"One image of shape {grid.shape} does not fit in the memory of {like.device}; "
-                    f"use float32, another device, or smaller images."
+                    f"One image of shape {restorer.blur.grid.shape} does not fit in the memory of "
+                    f"{restorer.blur.power.device}; lower memory so that it goes in tiles, or use "
+                    f"float32, another device, or smaller images."
                 ) from error
         else:
             yield batch
-            start += size
+            rows = rows[size:]
 
 
-def _solve(
-    restorer: Restorer, stack: Array, bias: Tensor | None, valid: Tensor | None, rows: slice
-) -> Batch:
-    sensor, like = restorer.sensor, restorer.blur.power
-    frames = as_tensor(stack[rows], "images", like.dtype, like.device)
-    bias, valid = (None if m is None else m[rows].to(like.device) for m in (bias, valid))
-    observed = sensor.observe(frames, bias, valid, shared_unit=False)
-    if sensor.despike:
-        observed = observed.without(find_spikes(observed.data.detach()))
-    restored = restorer.solve(observed)
+def solve_batch(restorer: Restorer, stack: Stack, rows: list[int]) -> Batch:
+    """Solve these rows together."""
+    observed = _prepare(restorer, stack.part(as_index(rows)))
+    restored, checks = restorer.solve_and_check(observed)
     images = observed.restore(restored.images)
-    return Batch(rows, restored._replace(images=images), observed.warnings)
+    return Batch(rows, images, checks, restored.converged, observed.warnings, observed.notes)
+
+
+def as_index(rows: list[int]) -> slice | list[int]:
+    """Ascending rows as a slice if they are consecutive, which saves a copy."""
+    return slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] < len(rows) else rows
+
+
+def _prepare(restorer: Restorer, stack: Stack) -> Observed:
+    """Move raw frames to the device, and turn them into the solver's data."""
+    sensor, like = restorer.sensor, restorer.blur.power
+    frames = as_tensor(stack.frames, "images", like.dtype, like.device)
+    bias, valid = (None if m is None else m.to(like.device) for m in (stack.bias, stack.valid))
+    observed = sensor.observe(frames, bias, valid, shared_unit=False)
+    return observed.without(find_spikes(observed.data.detach())) if sensor.despike else observed

@@ -14,7 +14,15 @@ from semiblind.imaging.psf.base import (
 )
 from semiblind.imaging.psf.boundary import BOUNDARIES, Boundary, natural_support
 from semiblind.imaging.psf.custom import CustomPSF
-from semiblind.imaging.psf.kernels import as_kernel, as_psf
+from semiblind.imaging.psf.kernels import (
+    as_kernel,
+    as_psf,
+    from_bead,
+    is_transformed,
+    kernels_in,
+    match_kernels,
+    with_scaled_axes,
+)
 from semiblind.imaging.psf.loading import load_psf
 from semiblind.imaging.psf.power_law import PowerLawPSF, reaching_kernel, wings_of
 from semiblind.imaging.psf.profile import Curve
@@ -38,7 +46,11 @@ __all__ = [
     "as_psf",
     "coverage",
     "flatten",
+    "from_bead",
+    "is_transformed",
+    "kernels_in",
     "load_psf",
+    "match_kernels",
     "natural_support",
     "position_terms",
     "reaching_kernel",
@@ -46,5 +58,6 @@ __all__ = [
     "strength",
     "unflatten",
     "wings_of",
+    "with_scaled_axes",
     "with_support",
 ]

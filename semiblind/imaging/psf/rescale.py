@@ -1,53 +1,61 @@
 """A kernel on pixels of another size."""
 
+import math
+from collections.abc import Sequence
+
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from semiblind._errors import InputError
 from semiblind._limits import check_pixels
 
 
-def rescale(kernel: Tensor, factor: float) -> Tensor:
-    """Resample the last two axes onto pixels that are `factor` times smaller."""
+def rescale(kernel: Tensor, factor: float | Sequence[float]) -> Tensor:
+    """Resample onto pixels `factor` times smaller: the last two axes, or each by its own."""
     kernel = kernel.cpu().double()
-    shape = [max(round(size * factor), 1) for size in kernel.shape[-2:]]
-    check_pixels([*kernel.shape[:-2], *shape], "The rescaled PSF")
-    if factor > 1 and (kernel.ndim != 2 or min(kernel.shape) < 5):
-        raise InputError("Only a 2-D PSF of 5 × 5 or more can be refined; measure it unbinned.")
-    kernel = _refine(kernel, shape, factor) if factor > 1 else _bin(kernel, shape, factor)
+    factors = (
+        [*factor] if isinstance(factor, Sequence) else [*[1.0] * (kernel.ndim - 2), factor, factor]
+    )
+    shape = [max(round(size * f), 1) for size, f in zip(kernel.shape, factors, strict=True)]
+    check_pixels(shape, "The rescaled PSF")
+    if finer := {dim: (shape[dim], f) for dim, f in enumerate(factors) if f > 1}:
+        if min(kernel.shape[dim] for dim in finer) < 5:
+            raise InputError("Only a PSF of 5 pixels or more can be refined; measure it unbinned.")
+        kernel = _refine(kernel, finer)
+    for dim, f in enumerate(factors):
+        if f < 1:
+            # A source is anywhere in its pixel, so the two nearest large pixels share each.
+            kernel = _along(kernel, dim, _shares(kernel.shape[dim], shape[dim], f))
     return kernel / kernel.sum()
 
 
-def _bin(kernel: Tensor, shape: list[int], factor: float) -> Tensor:
-    """Share each pixel between the two nearest large ones: a source is anywhere in its pixel."""
-    for dim, size in zip((-2, -1), shape, strict=True):
-        old = kernel.shape[dim]
-        position = (torch.arange(old, dtype=torch.float64) - old // 2) * factor + size // 2
-        shares = (1 - (position.clamp(0, size - 1)[:, None] - torch.arange(size)).abs()).relu()
-        kernel = (kernel.movedim(dim, -1) @ shares).movedim(-1, dim)
-    return kernel
-
-
-def _refine(kernel: Tensor, shape: list[int], factor: float) -> Tensor:
+def _refine(kernel: Tensor, axes: dict[int, tuple[int, float]]) -> Tensor:
     """Interpolate the logarithm. A core that stands out of the wings stays in one pixel."""
-    row, column = (size // 2 for size in kernel.shape)
-    logarithm = kernel.clamp(min=1e-12 * kernel.max()).log()
-    near, far = (
-        logarithm[[row - d, row + d, row, row], [column, column, column - d, column + d]].mean()
-        for d in (1, 2)
-    )
-    smooth_peak = (4 * near - far) / 3  # exact for a Gaussian
-    has_spike = logarithm[row, column] > smooth_peak + 1
+    logarithm, centre = kernel.clamp(min=1e-12 * kernel.max()).log(), _centre(kernel)
+    middles = (logarithm.narrow(dim, centre[dim] - 2, 5).movedim(dim, -1) for dim in axes)
+    lines = [x[centre[:dim] + centre[dim + 1 :]] for x, dim in zip(middles, axes, strict=True)]
+    line = torch.stack(lines).mean(0)
+    smooth_peak = (4 * line[[1, 3]].mean() - line[[0, 4]].mean()) / 3  # exact for a Gaussian
+    has_spike = logarithm[centre] > smooth_peak + 1
     if has_spike:
-        logarithm[row, column] = smooth_peak
-    y, x = (
-        2 * ((torch.arange(new, dtype=torch.float64) - new // 2) / factor + old // 2) / (old - 1)
-        - 1
-        for old, new in zip(kernel.shape, shape, strict=True)
-    )
-    points = torch.stack(torch.meshgrid(x, y, indexing="xy"), -1)[None]
-    sampled = nn.functional.grid_sample(logarithm[None, None], points, "bilinear", "border", True)
-    refined = sampled[0, 0].exp() / factor**2
+        logarithm[centre] = smooth_peak
+    for dim, (size, factor) in axes.items():
+        logarithm = _along(logarithm, dim, _shares(size, kernel.shape[dim], 1 / factor).T)
+    refined = logarithm.exp() / math.prod(factor for _, factor in axes.values())
     if has_spike:
-        refined[shape[0] // 2, shape[1] // 2] += (1 - refined.sum()).relu()
+        refined[_centre(refined)] += (1 - refined.sum()).relu()
     return refined
+
+
+def _shares(fine: int, coarse: int, ratio: float) -> Tensor:
+    """The weights of linear interpolation, with a row for each fine pixel."""
+    position = (torch.arange(fine, dtype=torch.float64) - fine // 2) * ratio + coarse // 2
+    return (1 - (position.clamp(0, coarse - 1)[:, None] - torch.arange(coarse)).abs()).relu()
+
+
+def _along(kernel: Tensor, dim: int, matrix: Tensor) -> Tensor:
+    return (kernel.movedim(dim, -1) @ matrix).movedim(-1, dim)
+
+
+def _centre(kernel: Tensor) -> tuple[int, ...]:
+    return tuple(size // 2 for size in kernel.shape)

@@ -16,6 +16,8 @@ from tests.imaging.reference import BOUNDARIES, blur, observe, power_law
 
 KERNEL = power_law((32, 32))
 LOPSIDED = np.array([[0, 0.02, 0, 0.1], [0.08, 0, 0.7, 0], [0, 0, 0.06, 0.04]])
+# For frames that are no blur of any nonnegative scene.
+clips = pytest.mark.filterwarnings("ignore:Clipping")
 
 
 def matrix_of(kernel, shape, boundary):
@@ -35,6 +37,7 @@ def test_it_undoes_scipys_blur(boundary, shape, dtype, limit):
 
 
 @pytest.mark.parametrize("boundary", BOUNDARIES)
+@clips
 def test_under_noise_it_is_the_nonnegative_least_squares_solution(boundary, rng):
     frame = np.pad(np.full((4, 4), 10.0), 4) + rng.normal(size=(12, 12))
     expected, _ = scipy.optimize.nnls(matrix_of(KERNEL, (12, 12), boundary), frame.ravel())
@@ -55,6 +58,7 @@ def test_under_noise_it_is_the_nonnegative_least_squares_solution(boundary, rng)
         ({"loss": "huber", "noise": 0.2}, lambda mean, b: special.huber(0.269, mean - b)),
     ],
 )
+@clips
 def test_other_losses_reach_scipys_minimum(options, loss, rng):
     matrix = matrix_of(KERNEL, (8, 8), "reflect")
     frame = rng.poisson(matrix @ np.pad(np.full((3, 3), 90.0), (2, 3)).ravel()) + options.get(
@@ -74,6 +78,7 @@ def test_other_losses_reach_scipys_minimum(options, loss, rng):
     support=st.tuples(st.integers(1, 30), st.integers(1, 30)),
     boundary=st.sampled_from(BOUNDARIES),
 )
+@clips
 def test_a_delta_of_any_size_and_sum_is_the_identity(shape, support, boundary):
     image, delta = np.random.default_rng(0).normal(size=shape), np.zeros(support)
     delta[support[0] // 2, support[1] // 2] = 5e5
@@ -83,6 +88,7 @@ def test_a_delta_of_any_size_and_sum_is_the_identity(shape, support, boundary):
 
 
 @pytest.mark.parametrize("loss", ["gaussian", "poisson", "huber"])
+@clips
 def test_zeros_stay_zeros(loss):
     stack = np.stack([np.zeros((16, 16)), np.pad(np.ones((4, 4)), 6)]).astype("f4")
     clean = deconvolve(stack, KERNEL, loss=loss)
@@ -91,6 +97,7 @@ def test_zeros_stay_zeros(loss):
     assert clean[1, stack[1] == 0].max() < 1e-5
 
 
+@clips
 def test_frames_keep_their_own_units_and_are_never_clipped():
     frames = np.array([200, 1000, 0], "u2")[:, None, None] * np.ones((16, 16), "u2")
     frames[2, 8, 8] = 65000
@@ -106,12 +113,14 @@ def test_the_result_scales_with_the_input():
     np.testing.assert_allclose([small, large], [plain, plain], atol=1e-3)
 
 
+@clips
 def test_a_reflecting_edge_sends_nothing_to_the_far_side():
     frame = np.full((16, 40), 0.5)
     frame[8, 0] = 100
     np.testing.assert_allclose(deconvolve(frame, LOPSIDED)[:, 25:], 0.5, atol=1e-3)
 
 
+@clips
 def test_an_integer_below_its_bias_does_not_wrap_round():
     assert not deconvolve(np.full((8, 8), 99, "u2"), KERNEL, bias=np.uint16(100)).any()
 
@@ -167,7 +176,7 @@ def test_a_small_budget_gives_the_same_images_in_batches():
 
 
 def test_running_out_of_memory_halves_the_batch(monkeypatch):
-    frames, sizes, solve = observe((16, 16), frames=8).frames, [], Restorer.solve
+    frames, sizes, solve = observe((16, 16), frames=8).frames, [], Restorer.solve_and_check
     expected = deconvolve(frames, KERNEL)
 
     def cramped(self, observed):
@@ -176,7 +185,7 @@ def test_running_out_of_memory_halves_the_batch(monkeypatch):
             raise torch.OutOfMemoryError
         return solve(self, observed)
 
-    monkeypatch.setattr(Restorer, "solve", cramped)
+    monkeypatch.setattr(Restorer, "solve_and_check", cramped)
     room = 3
     np.testing.assert_allclose(deconvolve(frames, KERNEL), expected, atol=1e-6)
     assert sizes == [8, 4, 2, 2, 2, 2]

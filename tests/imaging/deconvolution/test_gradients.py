@@ -6,6 +6,8 @@ import torch
 from semiblind import Deconvolver, PowerLawPSF, deconvolve
 from tests.imaging.reference import BOUNDARIES, gaussian
 
+pytestmark = pytest.mark.filterwarnings("ignore:Clipping")
+
 
 @pytest.fixture
 def images(rng):

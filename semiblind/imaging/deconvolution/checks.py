@@ -1,0 +1,80 @@
+"""What a deconvolution did to each image, and when that should alarm the user."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from semiblind.imaging.sensor import Observed
+from semiblind.optim.host import to_host
+
+_MOST_EXCESS = 0.05  # of the light
+_MOST_HARM = 2.0
+_MOST_GROWTH = 3.0
+
+
+class Checks(NamedTuple):
+    """One number of each kind for each image. `Deconvolution` explains the first four.
+
+    Attributes:
+        excess: The light that the result holds beyond what the frame shows, as a share of that.
+        harm: The noise in the result over the error in the frame, as the spectrum predicts them.
+        light: The frame's mean, in its own units.
+    """
+
+    regularization: NDArray[np.float64]
+    noise_growth: NDArray[np.float64]
+    light_change: NDArray[np.float64]
+    clipped: NDArray[np.float64]
+    excess: NDArray[np.float64]
+    harm: NDArray[np.float64]
+    light: NDArray[np.float64]
+
+    def alarms(self) -> list[str]:
+        """A warning for each way in which an image may have been made worse."""
+        found = []
+        if (gained := (self.excess > _MOST_EXCESS) & (self.clipped > 0)).any():
+            worst = np.where(gained, self.excess, 0).argmax()
+            excess = self.excess[worst]
+            amount = f"{excess:.0%} to the light" if excess < 10 else "light where there was none"
+            found.append(
+                f"Clipping {self.clipped[worst]:.0%} of the pixels at zero adds {amount}. For a "
+                f"noisy black sky or an image with negative values, set signed."
+            )
+        if (noisy := (self.harm > _MOST_HARM) & (self.noise_growth > _MOST_GROWTH)).any():
+            found.append(
+                f"The noise grows up to {self.noise_growth[noisy].max():.3g} times, which likely "
+                f"does more harm than the blur did; raise regularization, or leave it to auto."
+            )
+        return found
+
+
+@torch.no_grad()
+def check(
+    observed: Observed, images: Tensor, mean: Tensor, strength: Tensor, growth: Tensor, harm: Tensor
+) -> Checks:
+    """Compare a batch's `images`, and their blur `mean`, with its data. The rest is on the host."""
+    data = observed.data
+    parts = [data, images - data, mean - data, images == 0, data == 0]
+    if observed.filled is not None:
+        parts = [part * ~observed.filled for part in parts]
+    sums = torch.stack([part.flatten(1).sum(1, dtype=data.dtype) for part in parts])
+    light, change, excess, zeros, empty = to_host(sums) / data[0].numel()
+    light = light.abs().clamp(min=1e-3)  # the data's mean magnitude is one
+    clipped = zeros.where(empty < 1, 0)
+    level = light * to_host(observed.scale).flatten()
+    columns = strength, growth, change / light, clipped, excess / light, harm, level
+    return Checks(*(column.expand(len(data)).numpy() for column in columns))
+
+
+def merged(tiles: list[Checks]) -> Checks:
+    """The checks of an image from those of its tiles."""
+    parts = Checks(*np.stack(tiles, 1))
+    shares = parts.light / parts.light.sum()
+    return Checks(*np.median(tiles, 0))._replace(
+        light_change=(parts.light_change * shares).sum(0),
+        clipped=parts.clipped.mean(0),
+        excess=(parts.excess * shares).sum(0),
+    )

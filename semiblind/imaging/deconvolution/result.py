@@ -1,0 +1,49 @@
+"""What `Deconvolver.solve` returns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from semiblind._arrays import Array
+from semiblind._pickles import stable_name
+
+
+@stable_name
+@dataclass(frozen=True, repr=False, eq=False)
+class Deconvolution:
+    """The corrected images, and what was done to them. Each array has one entry for each image.
+
+    Attributes:
+        images: The corrected images.
+        regularization: The strength of the penalty; zero if none was needed.
+        converged: Whether every image met the tolerance.
+        warnings: What to act on before trusting them, in plain sentences.
+        notes: What else was found in the images, or done to them.
+        noise_growth: The factor by which white noise grows, at a typical pixel.
+        light_change: The light gained, as a share of the input's; negative if it was lost.
+        clipped: The share of the pixels that the bound holds at zero.
+    """
+
+    images: Array
+    regularization: NDArray[np.float64]
+    converged: bool
+    warnings: list[str]
+    notes: tuple[str, ...] = ()
+    noise_growth: NDArray[np.float64] | float = np.nan
+    light_change: NDArray[np.float64] | float = np.nan
+    clipped: NDArray[np.float64] | float = np.nan
+
+    def __repr__(self) -> str:
+        state = "converged" if self.converged else "not converged"
+        return f"<Deconvolution of shape {tuple(self.images.shape)}, {state}>"
+
+
+def strength_note(strengths: NDArray[np.float64]) -> str:
+    """What to tell a user who has left the strength to the data."""
+    low, high = f"{strengths.min():.3g}", f"{strengths.max():.3g}"
+    return (
+        f"This kernel does not invert safely, so the result is regularised, at a strength of "
+        f"{low if low == high else f'{low} to {high}'} chosen from the data. It errs towards "
+        f"smoothing, in case the kernel is inexact; a smaller regularization is sharper."
+    )
