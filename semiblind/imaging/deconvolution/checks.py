@@ -43,6 +43,11 @@ class Checks(NamedTuple):
                 f"Clipping {self.clipped[worst]:.0%} of the pixels at zero adds {amount}. For a "
                 f"noisy black sky or an image with negative values, set signed."
             )
+        if (lost := -self.excess[self.light_change < 0].min(initial=0)) > _MOST_EXCESS:
+            found.append(
+                f"The result lacks {min(lost, 1):.0%} of the frame's light. The Huber loss drops "
+                f"what looks like hot pixels; if that light is real, use another loss."
+            )
         if (noisy := (self.harm > _MOST_HARM) & (self.noise_growth > _MOST_GROWTH)).any():
             found.append(
                 f"The noise grows up to {self.noise_growth[noisy].max():.3g} times, which likely "

@@ -92,10 +92,11 @@ class Restorer:
         result = minimize(problem, torch.empty(0), setup.start, step=step, options=options)
         if self._needs_exact(data):
             result = self._minimize(problem, result.z)
-        images = smoother.model.crop(smoother.with_light(self._tracked(problem, result), setup))
-        checks = check(
-            observed, images, result.mean, setup.strength, setup.noise_growth, setup.harm
-        )
+        scene = self._tracked(problem, result)
+        # A signed frame may sum to nearly nothing, which no factor can match.
+        factor = 1.0 if self.signed else smoother.balance(scene, setup)
+        images, mean = smoother.model.crop(scene) * factor, result.mean * factor
+        checks = check(observed, images, mean, setup.strength, setup.noise_growth, setup.harm)
         strength = setup.strength.to(data.dtype).to(data.device)
         return Restored(images, strength, result.converged), checks
 

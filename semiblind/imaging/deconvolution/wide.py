@@ -121,13 +121,17 @@ class Smoother:
             ceiling=ceiling, tolerance=_SETTLED * size, check_every=10, max_iterations=300
         )
 
-    def with_light(self, scene: Tensor, setup: Setup) -> Tensor:
-        """Give back the light that the penalty took, as it does under all but least squares."""
-        if self.sensor.loss == "gaussian":
-            return scene
-        wanted, found = _mean(setup.light), _mean(self.model.apply(scene))
-        is_short = (found > 0) & (wanted > found)
-        return scene * torch.where(is_short, wanted / found.where(is_short, 1), 1)
+    def balance(self, scene: Tensor, setup: Setup) -> Tensor:
+        """The factor on each scene that conserves its frame's light.
+
+        The penalty takes light under uneven weights, and the bound adds some around bright objects.
+        A frame with negative pixels keeps its excess, which lies in the sky and not in the objects.
+        """
+        good = 1.0 if setup.problem.weights is None else setup.problem.weights
+        wanted, found = _mean(setup.light * good), _mean(self.model.apply(scene) * good)
+        is_nonnegative = _mean((setup.light < 0).to(scene.dtype)) == 0
+        is_due = (found > 0) & (is_nonnegative | (wanted > found))
+        return torch.where(is_due, wanted / found.where(is_due, 1), 1)
 
     @cached_property
     def _spread(self) -> Tensor:

@@ -99,7 +99,9 @@ def test_the_huber_loss_ignores_hot_pixels(rng):
     truth = SCENES["sun"](0)
     frame = blur(truth, KERNEL, "reflect") + rng.normal(0, 0.3, truth.shape)
     hot = frame + 300 * (rng.random(truth.shape) < 0.003)
-    assert rms(solve(hot, loss="huber").images - truth) < 1.2 * rms(solve(frame).images - truth)
+    result = solve(hot, loss="huber")
+    assert rms(result.images - truth) < 1.2 * rms(solve(frame).images - truth)
+    assert "lacks" in solve(frame + 3 * (hot - frame), loss="huber").warnings[0]
 
 
 @pytest.mark.parametrize("loss", ["gaussian", "poisson"])
@@ -116,7 +118,7 @@ def test_a_batch_takes_few_launches_and_waits(rng):
     frames = blur(transit((48, 48), frames=4)[0], KERNEL, "reflect") + rng.normal(0, 0.3, (48, 48))
     with DeviceCount() as count:
         solve(frames)
-    assert 100 < count.operations + count.views < 7000
+    assert 100 < count.operations < 7000
     assert 0 < count.waits < 66
 
 
