@@ -28,6 +28,8 @@ from semiblind.optim import Box
 # The expected size of the exponents' first and second differences. Real wings steepen or flatten
 # steadily, while noise makes neighbouring exponents swing against each other.
 _DIFFERENCES = {1: 1.0, 2: 0.3}
+# The same under a cut-off: for the first of the second differences, and for the first differences.
+_SHOULDER, _STEP = 0.5, 2.5
 # As shares of the size of `angular`: an arm keeps its strength outward, and most have a twin
 # opposite. Neighbouring directions are left free, as arms are narrow.
 _OUTWARD, _OPPOSITE = 0.3, 0.2
@@ -110,6 +112,20 @@ class Parameters:
         assert isinstance(self.psf, PowerLawPSF)
         return wings_of(self.psf, unflatten(self.vector(y), self._values))
 
+    def steadiness(self, size: float) -> Tensor:
+        """Another prior on the exponents, as `roughness` gives one.
+
+        Far out, wings are often a power law with an exponential cut-off, whose exponent grows in
+        proportion to the radius. `size` is how far they are expected to stray from that.
+        """
+        units, ratio = self._units("beta"), math.exp(self.wings(self.start).log_width)
+        steps = units.diff(dim=0)
+        # The first segments hold the shoulder, which no such law describes.
+        sizes = size + _SHOULDER * ratio ** (-2.0 * torch.arange(len(steps) - 1))
+        bends = (steps[1:] - ratio * steps[:-1]) / sizes[:, None]
+        rows = self._on_y(torch.cat([bends, steps / _STEP]))
+        return rows.T @ rows
+
     def roughness(self, name: str) -> Tensor:
         """The sum of the squares that the prior on a parameter keeps small, as a form in y."""
         if name not in self._roughness:
@@ -121,10 +137,14 @@ class Parameters:
         """The same as rows on y, without those that involve a frozen entry."""
         if not isinstance(self.psf, PowerLawPSF) or name not in self._values:
             return self.start.new_zeros(0, len(self.start))
-        units = torch.eye(len(self._point), dtype=torch.float64)
-        first = int(unflatten(torch.arange(len(self._point)), self._values)[name].flatten()[0])
-        own = units[first : first + self._values[name].numel()]
-        rows = prior_rows(name, own.unflatten(0, self._values[name].shape))
+        return self._on_y(prior_rows(name, self._units(name)))
+
+    def _units(self, name: str) -> Tensor:
+        """The unit vector of each of a parameter's entries, among all of the PSF's."""
+        places = unflatten(torch.arange(len(self._point)), self._values)[name]
+        return torch.eye(len(self._point), dtype=torch.float64)[places]
+
+    def _on_y(self, rows: Tensor) -> Tensor:
         rows = rows[~rows[:, ~self.free].any(1)][:, self._slots]
         return torch.nn.functional.pad(rows, (0, int(self.has_offset)))
 

@@ -1,7 +1,7 @@
 """The dark pixels, pooled into patches over which the stray light hardly changes.
 
 At a depth d into a shadow the stray light is smooth on the scale of d. So a patch is a square of
-about d / 4, and some thousands of patches hold nearly all that a million dark pixels can say.
+about d / 6, and some thousands of patches hold nearly all that a million dark pixels can say.
 """
 
 import math
@@ -16,7 +16,7 @@ from scipy import ndimage
 from torch import Tensor
 
 Mask = NDArray[np.bool_]
-_DEPTH_IN_PATCHES = 4
+_DEPTH_IN_PATCHES = 6  # with 4, a fit of noisy transits strays 0.26 standard errors from the exact
 _MOST_CELLS = 24  # along the frame's longer side. A patch lies within one cell
 _PROBES = 28  # along the frame's longer side
 _MOST_FOLDS = 16

@@ -18,7 +18,7 @@ from semiblind.imaging.estimation.solution import Callback, Fitted, Outside
 from semiblind.imaging.psf import Boundary, PowerLawPSF
 
 _DARK_BORDER = 0.25  # of the frame's mean brightness
-_DECISIVE = 25.0  # a difference in χ² between two boundaries
+_CONFIRMS, _OVERRULES = 6.0, 25.0  # differences in χ², for and against what the border suggests
 _TRIAL_ROUNDS = 3
 _STEEP, _WEAK_CORE = 3.5, 0.7  # the first exponent, and alpha. Stray light falls about as 1/r²
 _LEAST_ALPHA = 0.3  # with a weaker core, dividing by the transfer function is a poor inverse
@@ -119,19 +119,21 @@ class Fitter:
                 None, support, freeze=(), bounds={}, offset=offset, margin=self.frames.margin
             )
         zero, reflect = (self._rounds(boundary, parameters) for boundary in ("zero", "reflect"))
-        sides, is_decisive = self._sides(), False
-        while not is_decisive and zero.count < _TRIAL_ROUNDS and not zero.is_settled:
-            zero.advance()
-            reflect.advance()
-            noise = min(zero.effective_noise, reflect.effective_noise)
-            is_decisive = abs(zero.misfit - reflect.misfit) > _DECISIVE * noise**2
         # A dark border suggests that nothing shines outside, and a bright one more of the same.
-        reflects = (
-            reflect.misfit < zero.misfit if is_decisive else bool(sides.mean() > _DARK_BORDER)
-        )
-        chosen, other = (reflect, zero) if reflects else (zero, reflect)
+        sides, is_decisive = self._sides(), False
+        chosen, other = (reflect, zero) if sides.mean() > _DARK_BORDER else (zero, reflect)
+        while not is_decisive and chosen.count < _TRIAL_ROUNDS and not chosen.is_settled:
+            chosen.advance()
+            other.advance()
+            noise = min(chosen.effective_noise, other.effective_noise)
+            lead = (other.misfit - chosen.misfit) / noise**2
+            is_decisive = not -_OVERRULES < lead < _CONFIRMS
+        if is_decisive and lead < 0:
+            chosen, other = other, chosen
         is_bright = bool(sides.max() > _DARK_BORDER)
-        return chosen, Outside(reflects or not is_decisive, is_decisive, is_bright, other.y)
+        return chosen, Outside(
+            chosen is reflect or not is_decisive, is_decisive, is_bright, other.y
+        )
 
     def _sides(self) -> Tensor:
         """The mean light along each side of the frames, as a share of the mean of all."""

@@ -78,11 +78,12 @@ def _helpful(outcomes: dict[str, Outcome], error: float) -> dict[str, Outcome]:
 
 
 def _beyond_the_support(fitted: Fitted) -> Tensor:
-    """A cut-out's wings go on past the support, with about the light of their last octave."""
+    """A cut-out's wings go on past the support, at about the rate of their last octave."""
     wings = fitted.parameters.wings(fitted.result.y)
     x, y, area = wings.nodes()
     light = wings(x, y) * area
     last = light[x.hypot(y) > math.hypot(*wings.support) / 4].sum() / light.sum()
+    last /= max(2 ** (float(wings.values["beta"][-1]) - 2) - 1, 1)
     alpha = wings.values["alpha"]
     return fitted.penalty.centre.diag() * (alpha * (1 - alpha) * last) ** 2
 

@@ -13,6 +13,7 @@ from semiblind.imaging.estimation.parameters import Parameters
 from semiblind.imaging.estimation.solution import Penalty
 
 SIZES = {"varying": (0.003, 0.03, 0.3), "angular": (0.01, 0.1, 0.5, 2.0)}  # the strictest first
+_STEADY = (0.1, 0.01)  # how closely the far wings may follow a power law with a cut-off
 _BETTER_EVIDENCE = 10  # in χ², before a looser prior is taken
 _BETTER_PREDICTION = 1.5  # a ratio of held-out squares, before a smoother glow is taken
 _NEGLIGIBLE = 0.01  # a held-out error, as a share of the light
@@ -24,13 +25,23 @@ _SHARE_BESIDE_A_GLOW = 0.08
 
 @dataclass(frozen=True)
 class Freedom:
-    """The expected sizes of `varying`, of `angular` and of the glow's coefficients."""
+    """The priors of a fit.
+
+    Attributes:
+        parameters: What y means.
+        smoothness: The user's weight on the prior of the exponents.
+        sizes: The expected sizes of `varying` and of `angular`.
+        glow: Those of the glow's coefficients, if one is fitted.
+        glows: Whether the data show a glow.
+        steady: The size for `Parameters.steadiness`, or None for the plain prior on the exponents.
+    """
 
     parameters: Parameters
     smoothness: float
     sizes: dict[str, float]
     glow: Tensor | None = None
     glows: bool = False
+    steady: float | None = None
 
     @classmethod
     def at_first(cls, parameters: Parameters, smoothness: float, *, has_glow: bool) -> Self:
@@ -41,7 +52,12 @@ class Freedom:
     def penalty(self, noise: float) -> Penalty:
         """In proportion to the noise, the penalty is a fixed prior."""
         parameters = self.parameters
-        matrix = self.smoothness**2 * parameters.roughness("beta")
+        own = (
+            parameters.roughness("beta")
+            if self.steady is None
+            else parameters.steadiness(self.steady)
+        )
+        matrix = self.smoothness**2 * own
         for name, size in self.sizes.items():
             matrix += parameters.roughness(name) / size**2
         is_alpha = torch.tensor([name == "alpha" for name in parameters.names]).double()
@@ -57,7 +73,8 @@ class Freedom:
             if self.parameters.roughness(name).any():
                 tries = [replace(freedom, sizes=freedom.sizes | {name: size}) for size in sizes]
                 freedom = _likeliest(tries, fit, y, noise)
-        return freedom
+        tries = [replace(freedom, steady=size) for size in (None, *_STEADY)]
+        return _likeliest(tries, fit, y, noise, margin=0)
 
     def _with_glow(
         self, fit: LinearFit, y: Tensor, noise: float, shape: Sequence[int]
@@ -87,8 +104,14 @@ def beside_a_glow(penalty: Penalty, sizes: Tensor) -> Penalty:
     return penalty._replace(matrix=penalty.matrix + pull, glow=(penalty.noise / sizes).square())
 
 
-def _likeliest(tries: Sequence[Freedom], fit: LinearFit, y: Tensor, noise: float) -> Freedom:
+def _likeliest(
+    tries: Sequence[Freedom],
+    fit: LinearFit,
+    y: Tensor,
+    noise: float,
+    margin: float = _BETTER_EVIDENCE,
+) -> Freedom:
     """The first prior under which the data are about as likely as under any."""
     costs = [fit.surprise(freedom._prior(y, noise), noise) for freedom in tries]
-    limit = min(costs) + _BETTER_EVIDENCE
+    limit = min(costs) + margin
     return next(t for t, cost in zip(tries, costs, strict=True) if not cost > limit)
