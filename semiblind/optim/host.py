@@ -49,7 +49,8 @@ def gram(a: Tensor, b: Tensor | None = None) -> Tensor:
     left = a.flatten(1)
     right = left if b is None else b.flatten(1)
     size = max(left.shape[1], 1)
-    block = max(_GRAM_BLOCK // max(len(a), 1), 1) if a.device.type == "cpu" else size
+    is_narrow = a.device.type == "cpu" and a.dtype != torch.float64
+    block = max(_GRAM_BLOCK // max(len(a), 1), 1) if is_narrow else size
     widen = to_host if a.device.type == "mps" else Tensor.double
     products = []
     for start in range(0, size, block):

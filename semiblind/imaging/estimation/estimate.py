@@ -117,7 +117,9 @@ def estimate_psf(
         fitter = Fitter(
             frames, parameters, weight, strict, background, steps, stages.iteration, room
         )
-        return fitter.fit("zero" if context else None if boundary == "auto" else boundary)
+        is_known = not parameters.free.any()  # such a PSF keeps the boundary of its own fit
+        default = "zero" if context else parameters.psf.boundary if is_known else None
+        return fitter.fit(default if boundary == "auto" else boundary)
 
     with torch.inference_mode(False), torch.no_grad(), full_precision():
         stages.next_stage()

@@ -67,7 +67,6 @@ class Parameters:
         _extend(self.psf, added)
         self.is_flattened = not {"alpha", "beta"} & {*freeze} and _flatten(self.psf, margin)
         values = self._values = self.psf.parameter_values()
-        self._roughness: dict[str, Tensor] = {}
         if offset and "offset" in values:
             raise InputError("The model has a parameter named offset too; rename it.")
         lower, upper = _limits(self.psf, bounds)
@@ -85,19 +84,37 @@ class Parameters:
                     f"{names[index]} starts at {point[index]:g}, outside its bounds "
                     f"({lower[index]:g}, {upper[index]:g}); change the start or the bounds."
                 )
-        self.free = ~held & (lower < upper)
+        self._all_names, self._limits = names, (lower, upper)
+        self._set_free(~held & (lower < upper))
         if isinstance(self.psf, CustomPSF):
             self.psf.check(self.free)
 
-        extra = point.new_zeros(int(self.has_offset))
-        self.names = [name for name, free in zip(names, self.free, strict=True) if free]
+    def _set_free(self, free: Tensor) -> None:
+        self.free, self._slots = free, free.nonzero()[:, 0]
+        self._roughness: dict[str, Tensor] = {}
+        (lower, upper), extra = self._limits, self._point.new_zeros(int(self.has_offset))
+        self.names = [self._all_names[slot] for slot in self._slots.tolist()]
         self.names += ["offset"] * self.has_offset
-        self.start = torch.cat([self._point[self.free], extra])
+        self.start = torch.cat([self._point[free], extra])
         self.bounds = Box(
-            torch.cat([lower[self.free], extra - math.inf]),
-            torch.cat([upper[self.free], extra + math.inf]),
+            torch.cat([lower[free], extra - math.inf]), torch.cat([upper[free], extra + math.inf])
         )
-        self._slots = self.free.nonzero()[:, 0]
+
+    def fits(self, name: str) -> bool:
+        """Whether the PSF has a parameter of this name that is not frozen."""
+        return any(own.partition("[")[0] == name for own in self.names)
+
+    def holding(self, name: str) -> "Parameters":
+        """The same with one more parameter frozen."""
+        other = copy.copy(self)
+        other._set_free(
+            self.free & torch.tensor([n.partition("[")[0] != name for n in self._all_names])
+        )
+        return other
+
+    def taken_from(self, other: "Parameters", y: Tensor) -> Tensor:
+        """The y of these parameters, from that of others of the same PSF."""
+        return torch.cat([other.vector(y)[self._slots], y[len(other._slots) :]])
 
     def vector(self, y: Tensor) -> Tensor:
         """All of the PSF's parameters at y, flattened."""
@@ -155,7 +172,8 @@ class Parameters:
         values = psf.parameter_values()
         for name, value in unflatten(self.vector(y), values).items():
             values[name].copy_(value)
-        count = len(self._slots)
+        if not (count := len(self._slots)):
+            return psf  # a known PSF keeps the errors of its own fit
         psf.covariance = covariance.new_zeros(len(self._point), len(self._point))
         psf.covariance[self._slots[:, None], self._slots] = covariance[:count, :count]
         return psf

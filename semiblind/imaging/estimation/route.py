@@ -60,6 +60,12 @@ class Fitter:
                 f"enlarge it, add frames, or freeze parameters. A frame taken in the dark is no "
                 f"mask: give that as the bias (--bias)."
             )
+        detector = self.parameters.psf.detector
+        if detector and tuple(detector.shape) != self.frames.shape:
+            raise InputError(
+                f"The PSF varies over a field of shape {detector.shape}, but the frames have shape "
+                f"{self.frames.shape}; give frames of the whole field."
+            )
         if (option := self._coarse_option) and (self.strict or not self._is_smooth):
             raise InputError(
                 f"{option} needs the built-in power law, without core_width, and not strict."
@@ -73,7 +79,11 @@ class Fitter:
             boundary = rounds.boundary
         if not self._is_smooth:
             return self._exactly(boundary, None), outside
-        rounds = rounds or self._rounds(boundary, self.parameters)
+        rounds = rounds or self._rounds(boundary, self._round_wings)
+        if self.parameters.fits("angular"):
+            while rounds.count < _TRIAL_ROUNDS and not rounds.is_settled:
+                rounds.advance()
+            rounds.release(self.parameters)
         while not (rounds.is_settled or self._needs_every_pixel(rounds)):
             rounds.advance()
         if self._needs_every_pixel(rounds) or self.strict:
@@ -81,6 +91,11 @@ class Fitter:
             near = Start(rounds.y, scenes, rounds.noise, rounds.effective_noise, rounds.history)
             return self._exactly(boundary, near), outside
         return rounds.finish(self.max_iterations), outside
+
+    @property
+    def _round_wings(self) -> Parameters:
+        """The first rounds leave out `angular`, whose hundreds of columns are dear."""
+        return self.parameters.holding("angular")
 
     @property
     def _is_smooth(self) -> bool:
@@ -112,7 +127,7 @@ class Fitter:
 
     def _choose_boundary(self) -> tuple[Rounds, Outside]:
         """The fit so far under the better boundary. If the data cannot tell, the border does."""
-        parameters = self.parameters
+        parameters = self._round_wings
         if not self._is_smooth:  # the plain power law stands in for the model
             support, offset = parameters.psf.support, parameters.has_offset
             parameters = Parameters(
@@ -131,8 +146,9 @@ class Fitter:
         if is_decisive and lead < 0:
             chosen, other = other, chosen
         is_bright = bool(sides.max() > _DARK_BORDER)
+        other_y = self.parameters.taken_from(parameters, other.y) if self._is_smooth else None
         return chosen, Outside(
-            chosen is reflect or not is_decisive, is_decisive, is_bright, other.y
+            chosen is reflect or not is_decisive, is_decisive, is_bright, other_y
         )
 
     def _sides(self) -> Tensor:

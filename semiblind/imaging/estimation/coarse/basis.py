@@ -73,7 +73,7 @@ class Basis:
         then, now = self.parameters.wings(y), self.wings.values
         values, change = then.values, then.log_levels() - self._log_levels
         factors = [change.exp()]
-        if "angular" in now:
+        if self._has_sectors:
             gains = (self._to_angular_radii @ change).exp()[:, None]
             factors.append((gains * (values["angular"].exp() - now["angular"].exp())).flatten())
         if "ellipticity" in now:
@@ -105,6 +105,10 @@ class Basis:
         self.coefficients(self.y)
 
     @cached_property
+    def _has_sectors(self) -> bool:
+        return self.parameters.fits("angular")
+
+    @cached_property
     def _total(self) -> float:
         return float(self.wings.total())
 
@@ -134,7 +138,7 @@ class Basis:
         """The sum of each kernel."""
         x, y, area = self.wings.nodes()
         parts = [self._rings.hats(range(len(self._rings.radii)), x, y) @ (self.shape(x, y) * area)]
-        if "angular" in self.wings.values:
+        if self._has_sectors:
             rings = sector_rings(self.wings, self._rings)
             radial = rings.hats(range(1, len(rings.radii)), x, y) * self.wings.smooth(x, y) * area
             parts.append((radial @ sector_hats(self.wings, x, y).T).flatten() / self._total)
@@ -151,7 +155,7 @@ class Basis:
             yield slice(band.rings.start, band.rings.stop), cut
 
     def _sector_filters(self) -> Iterator[tuple[slice, Filter]]:
-        if "angular" not in self.wings.values:
+        if not self._has_sectors:
             return
         first, count = len(self._log_levels), self.wings.values["angular"].shape[1]
         rings = sector_rings(self.wings, self._rings)
@@ -195,7 +199,8 @@ def single_bands(rings: Rings) -> Iterator[Band]:
     """A band for each ring but the first."""
     ends = [*rings.radii[1:], torch.inf]
     for band in rings.bands():
-        yield from (Band(band.level, range(k, k + 1), ends[k]) for k in band.rings if k)
+        level = replace(band.level, stride=max(band.level.stride, 2))  # sectors are many
+        yield from (Band(level, range(k, k + 1), ends[k]) for k in band.rings if k)
 
 
 def sector_hats(wings: Wings, x: Tensor, y: Tensor) -> Tensor:

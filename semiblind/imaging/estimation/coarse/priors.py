@@ -73,6 +73,8 @@ class Freedom:
             if self.parameters.roughness(name).any():
                 tries = [replace(freedom, sizes=freedom.sizes | {name: size}) for size in sizes]
                 freedom = _likeliest(tries, fit, y, noise)
+        if not self.parameters.fits("beta") or self.parameters.fits("angular"):
+            return freedom
         tries = [replace(freedom, steady=size) for size in (None, *_STEADY)]
         return _likeliest(tries, fit, y, noise, margin=0)
 

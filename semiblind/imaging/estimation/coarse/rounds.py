@@ -28,8 +28,8 @@ from semiblind.imaging.psf import Boundary
 from semiblind.optim import Damping, Iteration, MixedStep, Options, Result, Status, minimize
 
 _MOST_ROUNDS = 14
-_CHOOSING_ROUNDS = 6  # after these the priors stay as they are, so that the rounds can settle
-_STEPS = 25  # of the Newton loop in one round
+_CHOOSING_ROUNDS = 5  # after these the priors stay as they are, so that the rounds can settle
+_STEPS, _WORK = 25, 3000  # the most Newton steps in one round, and the most steps × unknowns
 _ERROR_OF_A_ROUND = 2e-3  # as a share of the change that it predicts
 _SETTLED = 30.0  # in χ²: a round that changes less leaves about 0.1 standard errors to change
 _NOISE_FREE = 1e-3  # of the light in the dark region
@@ -63,7 +63,7 @@ class Rounds:
     history: tuple[Iteration, ...] = ()
     y: Tensor = field(init=False)
     _basis: Basis = field(init=False)  # of the last pass
-    _origin: Basis = field(init=False)  # of the last pass that made columns
+    _origin: Basis | None = None  # of the last pass that made columns
     _fit: LinearFit = field(init=False)
 
     def __post_init__(self) -> None:
@@ -93,7 +93,8 @@ class Rounds:
         self._learn_noise(self._in_y(self.y))
         self._penalty = self._freedom.penalty(self.effective_noise)
         result = self._minimize(
-            CoarseScenes.for_start(self._basis, self._fit, self._penalty), _STEPS
+            CoarseScenes.for_start(self._basis, self._fit, self._penalty),
+            max(min(_STEPS, _WORK // max(len(self.y), 1)), 1),
         )
         before = self._fit.leaves(self._basis.coefficients(self.y), self._glow)
         self.history += result.history[bool(self.history) :]
@@ -102,6 +103,12 @@ class Rounds:
         self.gain = (
             float((self._fit.pooled.weight * change.square()).sum()) / self.effective_noise**2
         )
+
+    def release(self, parameters: Parameters) -> None:
+        """Go on with more of the PSF's parameters free."""
+        self.y, self.parameters = parameters.taken_from(self.parameters, self.y), parameters
+        self._freedom = replace(self._freedom, parameters=parameters)
+        self.count, self.gain, self._origin = 1, math.inf, None
 
     def finish(self, max_iterations: int) -> Fitted:
         """Solve the whole separable problem from the last round's pass."""
@@ -140,7 +147,7 @@ class Rounds:
             refinements = _EXACT_REFINEMENTS
             if self._grid.is_split:
                 self._grid = self._new_grid(exact=True)
-        if self.count and not self._origin.changes_much(self.y):
+        if self._origin and not self._origin.changes_much(self.y):
             columns = self._fit  # only the residuals need to be exact
         sweep = self.sweep()
         self._basis, self._fit = sweep.basis, sweep.linearise(self._direct, refinements, columns)

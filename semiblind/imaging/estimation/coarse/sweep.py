@@ -28,6 +28,8 @@ from semiblind.imaging.estimation.solution import Explained
 from semiblind.imaging.psf import TERMS, position_terms, strength
 from semiblind.optim.host import to_host
 
+_NARROW = 200  # cells along the frame
+
 
 @dataclass(frozen=True)
 class Sources:
@@ -98,9 +100,13 @@ class Sweep:
         table = sources.points.new_zeros(*sources.points.shape[:2], TERMS)
         for part in self.basis.whole:
             level, cells = part.level, sources.pyramid[part.level]
-            weighted = cells[:, None] * position_terms(*level.centres(cells), level.frame)
-            fields = part.convolve(weighted.flatten(0, 1)).view(weighted.shape)
-            table += level.read(fields, sources.points)
+            terms = position_terms(*level.centres(cells), level.frame)[None]
+            if level.stride < max(level.frame) / _NARROW:  # the terms hardly change across the ring
+                own = level.read(terms.expand(len(cells), -1, -1, -1), sources.points)
+                table += own * level.read(part.convolve(cells), sources.points)
+            else:
+                fields = part.convolve((cells[:, None] * terms).flatten(0, 1))
+                table += level.read(fields.view(len(cells), *terms.shape[1:]), sources.points)
         return table
 
     def explain(self, direct: Tensor) -> Iterator[Explained]:
