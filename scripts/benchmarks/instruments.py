@@ -179,10 +179,7 @@ def error(case: Case, corrected: ArrayLike) -> float:
     Stray light does its harm there. Both images are smoothed first, so that noise does not count,
     and matched on the brightest sixth, since the light that leaves the field is never seen.
     """
-    truth, found = (
-        ndimage.gaussian_filter(np.asarray(image, float), len(case.clear) / 64)
-        for image in (case.clear, corrected)
-    )
+    truth, found = (_smooth(image, len(case.clear) / 64) for image in (case.clear, corrected))
     lit = truth > truth.mean() / 5
     truth, found = truth[lit], found[lit]
     low, high = np.quantile(truth, [1 / 6, 5 / 6])
@@ -203,6 +200,13 @@ def synthetic_sun(rng: np.random.Generator, size: int = 512) -> NDArray[np.float
     holes = 1 - 0.85 / (1 + np.exp(-5 * (mottling(0.05) - 1)))
     active = 1 + 3 * (mottling(0.02) - 1.3).clip(0)
     return limb * holes * active * np.exp(0.25 * mottling(0.004))
+
+
+def _smooth(image: ArrayLike, sigma: float) -> NDArray[np.float64]:
+    """A Gaussian blur with mirrored edges, whose cost does not grow with its width."""
+    spectrum = fft.dctn(np.asarray(image, float))
+    rows, columns = (np.exp(-((np.pi * sigma * np.arange(n) / n) ** 2) / 2) for n in spectrum.shape)
+    return fft.idctn(spectrum * rows[:, None] * columns)
 
 
 def _resample(scene: ArrayLike, size: int) -> NDArray[np.float32]:

@@ -12,12 +12,14 @@ from typing import Any
 
 import psutil
 import torch
+from scipy.fft import next_fast_len
 
 from semiblind import simulate_transit
 from semiblind.imaging.simulate import Transit
 from semiblind.io import read_image
 
 NOISE = 0.003  # of the mean brightness
+Size = int | tuple[int, ...]  # of a frame: a square's side, or its shape
 
 
 def make_transit(
@@ -33,10 +35,19 @@ def make_transit(
 
 @dataclass(frozen=True)
 class Bench:
-    """Where to run, and on what scene."""
+    """Where to run, and on what.
 
-    device: str
-    scene: Path | None
+    Attributes:
+        device: A torch device.
+        scene: An image to use in place of the simulated Sun.
+        data: The folder of real frames.
+        largest: A limit on the side of the simulated instruments' frames.
+    """
+
+    device: str = "cpu"
+    scene: Path | None = None
+    data: Path | None = None
+    largest: int = 4096
 
     def tensor(self, array: Any) -> torch.Tensor:
         """In float32, on the device."""
@@ -51,26 +62,31 @@ class Bench:
         backend.synchronize()
         return time.perf_counter() - began, result
 
-    def fft_seconds(self, size: int) -> float:
-        """The time of one bare real FFT of a frame: the mean of both ways."""
-        frame = torch.rand(size, size, device=self.device)
+    def fft_seconds(self, size: Size) -> float:
+        """The time of one bare real FFT of a frame at the next fast size: the mean of both ways."""
+        shape = (size, size) if isinstance(size, int) else size
+        frame = torch.rand([next_fast_len(n, real=True) for n in shape], device=self.device)
 
         def there_and_back() -> None:
             torch.fft.irfft2(torch.fft.rfft2(frame), frame.shape)
 
-        return (
-            statistics.median(self.seconds(there_and_back)[0] for _ in range(3 + 2**23 // size**2))
-            / 2
-        )
+        runs = 3 + 2**23 // frame.numel()
+        return statistics.median(self.seconds(there_and_back)[0] for _ in range(runs)) / 2
 
-    def measure(self, job: Callable[[], Any], size: int, runs: int) -> tuple[float, float, Any]:
-        """The median seconds and FFT times after a warm-up, with the FFT timed between the runs."""
-        result = job()
-        samples = [(self.fft_seconds(size), self.seconds(job)[0]) for _ in range(runs)]
+    def measure(
+        self, job: Callable[[], Any], size: Size, runs: int, *, warm_up: bool = True
+    ) -> tuple[float, float, Any]:
+        """The median seconds and FFT times, with the FFT timed between the runs, and the result."""
+        if warm_up:
+            job()
+        samples = []
+        for _ in range(runs):
+            fft, (seconds, result) = self.fft_seconds(size), self.seconds(job)
+            samples.append((fft, seconds))
         in_ffts = statistics.median(seconds / fft for fft, seconds in samples)
         return statistics.median(seconds for _, seconds in samples), in_ffts, result
 
-    def peak_gigabytes(self, before: int) -> float:
+    def peak_gigabytes(self, before: int = 0) -> float:
         """The most memory that this process has held beyond `before` bytes, or that CUDA has."""
         if torch.device(self.device).type == "cuda":
             return torch.cuda.max_memory_allocated(self.device) / 1e9

@@ -1,37 +1,35 @@
-"""The tables of `benchmark.py` on estimating a PSF."""
+"""The paper's case: three small transits, blurred by the very model that is fitted."""
 
 from functools import partial
 
-import psutil
 import torch
 
 from scripts.benchmarks.counting import FFTCount
 from scripts.benchmarks.reporting import markdown_table
-from scripts.benchmarks.timing import Bench, in_a_new_process, make_transit
+from scripts.benchmarks.timing import Bench, make_transit
 from scripts.experiments.solar_problem import SolarProblem, l1_error
 from semiblind import estimate_psf
 from semiblind.optim import Damping, FullCGStep, MixedStep, Options
 
 SIZE = 256
-TIME_LIMIT = 30  # seconds for each setting of a rival
+TIME_LIMIT = 10  # seconds for each setting of a rival
 
 
 def cases(bench: Bench) -> str:
     """The default fit of three frames, under each boundary."""
     rows = []
-    for size, boundary, noisy, runs in (
-        (SIZE, "periodic", False, 9),
-        (SIZE, "periodic", True, 5),
-        (SIZE, "reflect", False, 3),
-        (SIZE, "zero", False, 3),
-        (1024, "periodic", False, 2),
+    for boundary, noisy, runs in (
+        ("periodic", False, 7),
+        ("periodic", True, 3),
+        ("reflect", False, 1),
+        ("zero", False, 1),
     ):
-        transit = make_transit(bench.scene, size, boundary, noisy=noisy)
+        transit = make_transit(bench.scene, SIZE, boundary, noisy=noisy)
         job = partial(estimate_psf, bench.tensor(transit.frames), transit.dark, boundary=boundary)
-        seconds, in_ffts, fit = bench.measure(job, size, runs)
-        with FFTCount(size**2) as ffts:
+        with FFTCount(SIZE**2) as ffts:
             job()
-        name, error = f"{size}², {boundary}{', noisy' * noisy}", l1_error(fit.psf, transit.psf)
+        seconds, in_ffts, fit = bench.measure(job, SIZE, runs, warm_up=False)
+        name, error = f"{SIZE}², {boundary}{', noisy' * noisy}", l1_error(fit.psf, transit.psf)
         rows.append(
             (name, f"{error:.0e}", f"{seconds:.2f}", f"{ffts.count:,.0f}", f"{in_ffts:,.0f}")
         )
@@ -98,28 +96,3 @@ def _blind_richardson_lucy(bench: Bench, solar: SolarProblem) -> tuple[float, fl
     with FFTCount(SIZE**2) as ffts:
         run(count)
     return error, seconds, ffts.count
-
-
-def large(bench: Bench) -> str:
-    """Three frames of 2048², with their peak memory."""
-    rows = [in_a_new_process(_large_fit, bench, memory) for memory in (None, "2GB")]
-    return markdown_table(
-        ("3 × 2048², periodic", "L1 error", "Seconds", "FFT times", "Peak GB"), rows
-    )
-
-
-def _large_fit(bench: Bench, memory: str | None) -> tuple[str, ...]:
-    before = psutil.Process().memory_info().rss
-    transit = make_transit(bench.scene, 2048, "periodic")
-    frames, dark, truth = bench.tensor(transit.frames), transit.dark, transit.psf
-    del transit
-    seconds, fit = bench.seconds(
-        partial(estimate_psf, frames, dark, boundary="periodic", memory=memory)
-    )
-    return (
-        f"`memory={memory!r}`",
-        f"{l1_error(fit.psf, truth):.0e}",
-        f"{seconds:.0f}",
-        f"{seconds / bench.fft_seconds(2048):,.0f}",
-        f"{bench.peak_gigabytes(before):.1f}",
-    )
