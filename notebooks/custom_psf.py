@@ -52,8 +52,9 @@ round_fit = semiblind.estimate_psf(frames, transit.dark, boundary="periodic")
 round_fit.plot(frame=1)
 
 # %% [markdown]
-# The residuals have a pattern, and a warning says that the model does not fit. Now our own model,
-# from a rough guess:
+# The residuals have a pattern, and a warning says that the model does not fit. It suggests
+# `angular=True`, which would help. But we know that there is a ghost, so we fit our own model, from
+# a rough guess:
 
 # %%
 guess = HaloAndGhost(0.02, 1.5, 0.02, [10.0, -5.0])

@@ -20,7 +20,7 @@ from scipy.ndimage import binary_erosion
 
 import semiblind
 
-transit = semiblind.simulate_transit(192, noise=0.05, boundary="periodic")
+transit = semiblind.simulate_transit(192, noise=0.05, boundary="zero")
 
 figure, panels = plt.subplots(1, 3, figsize=(12, 3.7), layout="constrained")
 for axes, frame, dark in zip(panels, transit.frames, transit.dark, strict=True):
@@ -31,41 +31,44 @@ figure.colorbar(image, ax=panels, label="Brightness")
 plt.show()
 
 # %% [markdown]
-# One call finds the PSF and the clean frames together. The self-check fits again on half of each
-# Moon, and tests what that predicts for the other half. Real frames need no `boundary`.
+# One call finds the PSF and the clean frames together. The summary leads with the figures to quote:
+# the share of the light that strays, and what its removal costs in noise. The self-check holds out
+# each Moon in turn, and tests how well the others predict the light on it.
 
 # %%
-fit = semiblind.estimate_psf(transit.frames, transit.dark, boundary="periodic", self_check=True)
+fit = semiblind.estimate_psf(transit.frames, transit.dark, self_check=True)
 fit
 
 # %% [markdown]
-# In a good fit the residuals look like noise, the bands are thin, and there are no warnings.
+# In a good fit the residuals look like noise, and the predicted light follows the observed into the
+# shadow. A warning would ask you to act; a note only informs.
 
 # %%
 fit.plot()
 
 # %% [markdown]
-# ## When the picture looks good and the PSF is not
+# ## Only what was measured is corrected
 #
-# Take one noisier frame, and keep the mask five pixels clear of the Moon's edge. The Moon still
-# comes out black. But no dark pixel is now near a lit one, so nothing measures the inner wings, and
-# the core's share `alpha` is a guess. The band and the warnings say so.
+# Take one noisier frame, and keep the mask five pixels clear of the Moon's edge. No dark pixel is
+# now near a lit one, so nothing measures the inner wings. The fit keeps them flat, and says so.
+# Blur on that scale stays in the corrected frame, and the noise grows less.
 
 # %%
 noisy = np.random.default_rng(1).normal(transit.frames[1], 0.5)
 timid = binary_erosion(transit.dark[1], iterations=5)
-poor = semiblind.estimate_psf(noisy, timid, boundary="periodic")
-poor.plot()
+cautious = semiblind.estimate_psf(noisy, timid)
+cautious
 
 # %% [markdown]
-# Both fits are honest about it: each 95% band holds the truth nearly everywhere. Note the scales.
+# Beyond that margin both fits measure the stray light, each with its own 95% band. Note the scales.
 
 # %%
-truth = transit.psf.enclosed_energy()
+radii = np.geomspace(5, 200)
+truth = transit.psf.enclosed_energy(radii)
 figure, panels = plt.subplots(1, 2, figsize=(11, 3.8), layout="constrained")
-results = {"Three frames, exact masks": fit, "One noisy frame, wide margin": poor}
+results = {"Three frames, exact masks": fit, "One noisy frame, wide margin": cautious}
 for axes, (title, result) in zip(panels, results.items(), strict=True):
-    curve = result.psf.enclosed_energy()
+    curve = result.psf.enclosed_energy(radii)
     error, half = curve.value - truth.value, 1.96 * curve.stderr
     axes.plot(curve.radius, error, label="Fit")
     axes.fill_between(curve.radius, error - half, error + half, alpha=0.25, label="95% band")

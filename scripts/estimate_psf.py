@@ -11,6 +11,7 @@ import numpy as np
 
 import semiblind
 from semiblind.io import read_image, write_image
+from semiblind.io.context import place_context
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("config", type=Path, help="its [estimate] table holds keywords of estimate_psf")
@@ -19,15 +20,24 @@ parser.add_argument("files", type=Path, nargs="+", help="one frame each")
 args = parser.parse_args()
 
 options = tomllib.loads(args.config.read_text(encoding="utf-8-sig"))["estimate"]
-limits = (text.split("=") for text in options.pop("bounds", []))  # such as "alpha=0.2,1"
-bounds = {name: [float(number) for number in pair.split(",")] for name, pair in limits}
-if options.pop("dark") != "auto" or args.folder.exists():
-    parser.error('this script needs dark = "auto" and a new folder; the command can do more')
+if args.folder.exists():
+    parser.error(f"{args.folder} exists; name a new folder")
+
+# The command reads these from text and files, where Python takes numbers and arrays.
+limits = (text.split("=") for text in options.get("bounds", []))  # such as "alpha=0.2,1"
+options["bounds"] = {name: [float(n) for n in pair.split(",")] for name, pair in limits}
+for name in ("bias", "flat"):
+    if isinstance(options.get(name), str):
+        options[name] = read_image(args.config.parent / options[name]).data
 
 images = [read_image(file) for file in args.files]
+if "context" in options:
+    options["context"] = place_context(
+        [read_image(args.config.parent / options["context"])], images
+    )
 frames = np.stack([image.data for image in images])
-dark = "auto"  # or an array that is True where the scene is black
-fit = semiblind.estimate_psf(frames, dark, bounds=bounds, **options)
+dark = options.pop("dark")  # "auto", "circle:X,Y,R", or an array that is True where it is black
+fit = semiblind.estimate_psf(frames, dark, **options)
 print(fit)
 
 args.folder.mkdir(parents=True)
@@ -36,3 +46,5 @@ fit.psf.save(args.folder / "psf.json")
 fit.plot().savefig(args.folder / "report.png")
 for number, (image, corrected) in enumerate(zip(images, fit.images, strict=True)):
     write_image(args.folder / f"corrected_{number}.fits", corrected, like=image)
+    if fit.background is not None:
+        write_image(args.folder / f"background_{number}.fits", fit.background[number], like=image)
