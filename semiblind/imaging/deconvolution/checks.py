@@ -62,13 +62,15 @@ def check(
 ) -> Checks:
     """Compare a batch's `images`, and their blur `mean`, with its data. The rest is on the host."""
     data = observed.data
-    parts = [data, images - data, mean - data, images == 0, data == 0]
+    parts = [data, images, mean, images == 0]
     if observed.filled is not None:
         parts = [part * ~observed.filled for part in parts]
-    sums = torch.stack([part.flatten(1).sum(1, dtype=data.dtype) for part in parts])
-    light, change, excess, zeros, empty = to_host(sums) / data[0].numel()
-    light = light.abs().clamp(min=1e-3)  # the data's mean magnitude is one
-    clipped = zeros.where(empty < 1, 0)
+    sums = torch.stack([part.flatten(1).sum(1).to(data.dtype) for part in parts])
+    given, found, explained, zeros = to_host(sums) / data[0].numel()
+    change, excess = found - given, explained - given
+    is_lit = (given != 0) | (found != 0)  # an empty frame comes to no harm
+    clipped, harm = zeros.where(is_lit, 0), torch.where(is_lit, harm, 0)
+    light = given.abs().clamp(min=1e-3)  # the data's mean magnitude is one
     level = light * to_host(observed.scale).flatten()
     columns = strength, growth, change / light, clipped, excess / light, harm, level
     return Checks(*(column.expand(len(data)).numpy() for column in columns))
