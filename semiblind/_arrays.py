@@ -106,6 +106,13 @@ def as_number(value: Any, name: str, *, minimum: float = -math.inf, strict: bool
     return number
 
 
+def as_point(value: Any, name: str) -> tuple[float, float]:
+    """Check a (row, column)."""
+    if isinstance(value, str) or not hasattr(value, "__len__") or len(value) != 2:
+        raise InputError(f"{name} is {value!r}; give (row, column).")
+    return as_number(value[0], name), as_number(value[1], name)
+
+
 def like(result: Tensor, original: Any) -> Array:
     """Return `result` as the kind of array that `original` is: NumPy, or torch on its device."""
     if isinstance(original, list | tuple) and original:

@@ -3,9 +3,11 @@
 import argparse
 from collections import Counter
 from contextlib import closing
+from itertools import cycle
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from semiblind._errors import InputError
 from semiblind.cli import options
 from semiblind.cli.console import print_error, print_warning
 from semiblind.cli.sensor import add_sensor, sensor_options
@@ -21,27 +23,33 @@ _SOLVER_OPTIONS = (
     "dtype",
     "signed",
     "bead",
+    "sharpen",
+    "background",
+    "dose",
+    "context",
+    "origin",
 )
 _BAR = "{l_bar}{bar}| {n:.1f}/{total} files [{elapsed}<{remaining}]"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Describe the command's options."""
-    parser.epilog = "example: semiblind deconvolve images/ --psf fit/psf.json -o corrected"
+    parser.epilog = "Example: semiblind deconvolve images/ --psf fit/psf.json -o corrected"
     parser.add_argument(
         "images",
         nargs="+",
         type=Path,
         metavar="IMAGES",
-        help="TIFF, FITS, PNG, JPEG or npy files, folders of them, or glob patterns",
+        help="TIFF, FITS, HDF5, DICOM, PNG, JPEG or npy files, folders of them, or glob patterns; "
+        "FILE[NAME] takes one image of several",
     )
     parser.add_argument(
         "--psf",
         type=Path,
         required=True,
         metavar="FILE",
-        help="a psf.json from 'semiblind estimate', or an image of a 2-D or 3-D kernel, which "
-        "may have one for each channel",
+        help="a psf.json from 'semiblind estimate' or its folder, or an image of a 2-D or 3-D "
+        "kernel, which may have one for each channel",
     )
     options.add_output(
         parser, metavar="FILE|DIR", help="a .tif, .fits or .npy file for one input, or a folder"
@@ -72,6 +80,28 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="allow negative values, for a difference image or a noisy black sky",
     )
     group.add_argument(
+        "--sharpen", action="store_true", help="also remove the core that --measure-core found"
+    )
+    group.add_argument(
+        "--background",
+        type=Path,
+        metavar="FILE",
+        help="a glow to subtract after the bias and the flat",
+    )
+    group.add_argument(
+        "--dose",
+        type=float,
+        metavar="FACTOR",
+        help="scales --background: this exposure over the one in which it was measured",
+    )
+    options.add_context(group)
+    group.add_argument(
+        "--origin",
+        type=_origin,
+        metavar="X,Y",
+        help="where a cut-out begins on the detector of a --varying PSF (default: by CRPIX)",
+    )
+    group.add_argument(
         "--bead",
         action="store_true",
         help="--psf is a raw image of a bead: subtract its background, and centre it",
@@ -97,7 +127,7 @@ def run(args: argparse.Namespace) -> int:
     """Deconvolve each file. Returns 2 if any failed, else 1 if any did not converge."""
     from tqdm import tqdm
 
-    from semiblind.io.paths import find_images, plan_outputs
+    from semiblind.io.paths import find_images, find_psf, plan_outputs
     from semiblind.jobs import Recipe, deconvolve_files
 
     plan = plan_outputs(find_images(args.images), args.output)
@@ -106,9 +136,10 @@ def run(args: argparse.Namespace) -> int:
         name: value for name, value in chosen.items() if value is not None and value is not False
     }
     recipe = Recipe(
-        args.psf,
+        find_psf(args.psf),
         chosen | sensor_options(args),
         rescale=args.rescale,
+        contexts=_contexts(list(plan), find_images(args.context) if args.context else []),
         axes=args.axes,
         series=args.series,
         device=args.device,
@@ -136,6 +167,15 @@ def run(args: argparse.Namespace) -> int:
     if not args.quiet:
         _summarize(outcomes, args.output)
     return max(2 if outcome.error else int(not outcome.converged) for outcome in outcomes)
+
+
+def _contexts(sources: list[Path], views: list[Path]) -> dict[Path, Path]:
+    if len(views) not in (0, 1, len(sources)):
+        raise InputError(
+            f"--context names {len(views)} files for {len(sources)} inputs; give one for all, or "
+            f"one for each."
+        )
+    return dict(zip(sources, cycle(views), strict=False))
 
 
 def _report(outcome: "Outcome", warned: Counter[str]) -> None:
@@ -176,6 +216,14 @@ def _span(values: list[float], style: str) -> str:
 
 def _count(number: int, noun: str) -> str:
     return f"{number} {noun}{'s' * (number != 1)}"
+
+
+def _origin(text: str) -> tuple[float, float]:
+    try:
+        column, row = map(float, text.split(","))
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form X,Y") from error
+    return row, column
 
 
 def _strength(text: str) -> str | float:

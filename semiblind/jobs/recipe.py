@@ -17,8 +17,11 @@ from semiblind.imaging.deconvolution import Deconvolver
 from semiblind.imaging.psf import PSF, with_scaled_axes
 from semiblind.io.base import Header
 from semiblind.io.calibration import read_calibration
+from semiblind.io.context import place_context, reference_pixel
 from semiblind.io.frames import Frames
+from semiblind.io.image import Image, read_image
 from semiblind.io.kernel import Kernels, read_kernels
+from semiblind.io.names import short_name
 from semiblind.io.paths import find_images
 from semiblind.jobs import resume
 
@@ -32,8 +35,9 @@ class Recipe:
 
     Attributes:
         psf_file: A PSF's JSON file, or an image of a kernel.
-        options: Keywords of `Deconvolver` that shape the result, with files for `bias` and `valid`.
+        options: Keywords of `Deconvolver` that shape the result, with files in place of arrays.
         rescale: Whether to resample the PSF to each image's pixel size.
+        contexts: The file with the wider view of each input that has one.
         axes, series: As for `read_image`.
         device, memory: As for `Deconvolver`.
     """
@@ -41,6 +45,7 @@ class Recipe:
     psf_file: Path
     options: Mapping[str, Any]
     rescale: bool = False
+    contexts: Mapping[Path, Path] = field(default_factory=dict)
     axes: str | None = None
     series: int | str | None = None
     device: str | None = None
@@ -61,7 +66,7 @@ class Recipe:
 
     def __str__(self) -> str:
         choices = {"psf": self.psf_file, **self.options}
-        return _spell(choices, lambda path: path.name) + " rescale" * self.rescale
+        return _spell(choices, short_name) + " rescale" * self.rescale
 
     def check(self, *, here: bool) -> None:
         """Raise what every file would. The device is checked only if the work is done `here`."""
@@ -71,16 +76,13 @@ class Recipe:
             choose_device(self.device)
         self.settings  # noqa: B018 (reads each calibration file)
 
-    def deconvolvers(self, header: Header, frames: Frames, psfs: list[PSF]) -> list[Deconvolver]:
+    def deconvolvers(
+        self, header: Header, frames: Frames, psfs: list[PSF], source: Path
+    ) -> list[Deconvolver]:
         """A solver for each PSF: those of the image before if they fit, with their operators."""
         factors = self._scale_factors(header, "ZYX"[-len(frames.shape) :])
         keywords = read_calibration(self._solver_options, frames.shape, header)
-        bias = np.squeeze(keywords.get("bias", 0))
-        if bias.ndim > len(frames.shape):
-            raise InputError(
-                f"The dark frame {self.options['bias']} is a stack of shape {bias.shape}; give its "
-                f"mean or median."
-            )
+        keywords |= self._additions(header, source, factors[-1], psfs[0])
         if not (self._latest and self._latest[0] == factors and _same(self._latest[1], keywords)):
             common = {"device": self.device, "memory": self.memory, **keywords}
             axes = "Q" + "ZYX"[-len(frames.shape) :]
@@ -92,7 +94,28 @@ class Recipe:
 
     @property
     def _solver_options(self) -> dict[str, Any]:
-        return {name: value for name, value in self.options.items() if name != "bead"}
+        return {
+            name: value for name, value in self.options.items() if name not in ("bead", "context")
+        }
+
+    def _additions(self, header: Header, source: Path, factor: float, psf: PSF) -> dict[str, Any]:
+        """The glow, the context and the place on the detector, as `Deconvolver` takes them."""
+        found: dict[str, Any] = {}
+        if path := self.options.get("background"):
+            found["background"] = _one_frame(path, "background").data
+        if path := self.contexts.get(source):
+            found["context"] = place_context([_one_frame(path, "context")], [header])
+        shape = tuple(header.shape[header.axes.index(axis)] for axis in "YX")
+        if (
+            psf.detector
+            and factor == 1
+            and shape != psf.detector.shape
+            and "origin" not in self.options
+        ):
+            ours, theirs = psf.detector.reference, reference_pixel(header)
+            if ours and theirs:
+                found["origin"] = ours[0] - theirs[0], ours[1] - theirs[1]
+        return found
 
     def _scale_factors(self, header: Header, axes: str) -> list[float]:
         """How many times smaller the image's pixels are than the PSF's, if it is to be rescaled."""
@@ -127,6 +150,15 @@ class Recipe:
         return list(factors.values())
 
 
+def _one_frame(path: Path, name: str) -> Image:
+    image = read_image(path)
+    if math.prod(image.data.shape[:-2]) > 1:
+        raise InputError(
+            f"The {name} {path} has shape {image.data.shape}; give a file of one frame."
+        )
+    return image
+
+
 def _spell(choices: Mapping[str, Any], spell_file: Callable[[Path], str]) -> str:
     def spell(value: Any) -> str:
         if isinstance(value, Path):
@@ -137,4 +169,5 @@ def _spell(choices: Mapping[str, Any], spell_file: Callable[[Path], str]) -> str
 
 
 def _same(first: Mapping[str, Any], second: Mapping[str, Any]) -> bool:
-    return all(np.array_equal(first[name], second[name]) for name in first)
+    same_names = first.keys() == second.keys()
+    return same_names and all(np.array_equal(first[name], second[name]) for name in first)

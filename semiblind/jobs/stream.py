@@ -114,7 +114,7 @@ def _stream(
 ) -> None:
     psfs, axis = recipe.kernels.for_image(source.header)
     frames = Frames(source.header, len(psfs[0].support))
-    solvers = recipe.deconvolvers(source.header, frames, psfs)
+    solvers = recipe.deconvolvers(source.header, frames, psfs, outcome.job.source)
     outcome.unit = "volume" if len(frames.shape) == 3 else "frame"
     if (mosaic := source.header.mosaic) and 3 not in frames.stack_shape:
         outcome.warnings.append(

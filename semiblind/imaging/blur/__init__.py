@@ -14,10 +14,12 @@ from semiblind.imaging.blur.outside import (
     Surround,
     WiderView,
     light_from_outside,
+    scattered_light,
     without_frame,
 )
 from semiblind.imaging.blur.rings import Band, Filter, Level, Pyramid, Rings, resample
 from semiblind.imaging.blur.split import SplitConvolution, SplitGrid, sample
+from semiblind.imaging.blur.varying import as_if_uniform, core_share, source_shares, strength_map
 
 __all__ = [
     "Band",
@@ -34,7 +36,9 @@ __all__ = [
     "SplitGrid",
     "Surround",
     "WiderView",
+    "as_if_uniform",
     "choose_boundary",
+    "core_share",
     "light_from_outside",
     "plan_deconvolution",
     "plan_estimation",
@@ -42,6 +46,9 @@ __all__ = [
     "reach",
     "resample",
     "sample",
+    "scattered_light",
     "scene_shape",
+    "source_shares",
+    "strength_map",
     "without_frame",
 ]

@@ -5,9 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from semiblind._arrays import as_point
 from semiblind._errors import InputError, check_choice
 from semiblind._pickles import stable_name
 from semiblind.imaging.blur.grid import Grid
+from semiblind.imaging.blur.varying import source_shares
 from semiblind.imaging.psf import (
     BOUNDARIES,
     PSF,
@@ -31,6 +33,8 @@ class Convolution(nn.Module):
             `nn.Parameter` trains. (B, C, h, w) holds a kernel for each image and channel.
         boundary: How the scene goes on past the edge: "periodic", "zero", or "reflect", which
             repeats the edge pixel. The default is the PSF's own, else "reflect".
+        origin: For a cut-out, the (row, column) of its first pixel on the detector over which the
+            PSF varies.
 
     Example:
         >>> blur = Convolution([[1, 2, 1]], boundary="zero")
@@ -38,30 +42,39 @@ class Convolution(nn.Module):
         [[4.0, 2.0, 1.0, 2.0]]
     """
 
-    def __init__(self, psf: Any, *, boundary: Boundary | None = None) -> None:
+    _origin: tuple[float, float] | None = None
+
+    def __init__(self, psf: Any, *, boundary: Boundary | None = None, origin: Any = None) -> None:
         super().__init__()
+        self._origin = None if origin is None else as_point(origin, "origin")
         self.psf = as_psf(psf)
         self.boundary = choose_boundary(boundary, self.psf)
 
     def forward(self, images: Tensor) -> Tensor:
         """A z."""
-        grid, images, transfer = self._prepare(images)
+        grid, images, transfer, shares = self._prepare(images)
+        sources = images if shares is None else images * shares
         if transfer.ndim > len(grid.shape) or is_transformed(transfer):
-            return grid.image(grid.spectrum(images) * transfer).contiguous()
-        return grid.convolve(images, transfer).contiguous()
+            blurred = grid.image(grid.spectrum(sources) * transfer)
+        else:
+            blurred = grid.convolve(sources, transfer)
+        return blurred.contiguous() if shares is None else images + blurred - sources
 
     def adjoint(self, images: Tensor) -> Tensor:
         """Aᵀ z."""
-        grid, images, transfer = self._prepare(images)
+        grid, images, transfer, shares = self._prepare(images)
         if transfer.ndim > len(grid.shape) or is_transformed(transfer):
-            spectrum = grid.spectrum(images, adjoint=True) * transfer.conj()
-            return grid.image(spectrum, adjoint=True).contiguous()
-        return grid.correlate(images, transfer).contiguous()
+            gathered = grid.image(
+                grid.spectrum(images, adjoint=True) * transfer.conj(), adjoint=True
+            )
+        else:
+            gathered = grid.correlate(images, transfer)
+        return gathered.contiguous() if shares is None else images + shares * (gathered - images)
 
     def extra_repr(self) -> str:
         return f"boundary={self.boundary!r}"
 
-    def _prepare(self, images: Tensor) -> tuple[Grid, Tensor, Tensor]:
+    def _prepare(self, images: Tensor) -> tuple[Grid, Tensor, Tensor, Tensor | None]:
         support = self.psf.support
         if not isinstance(images, Tensor) or images.is_complex():
             raise InputError("Convolution takes a real tensor; convert with torch.as_tensor.")
@@ -76,7 +89,12 @@ class Convolution(nn.Module):
         if batch := kernels_in(self.psf):
             numbers = match_kernels(batch, images.shape[: -len(support)])
             kernels = kernels.reshape(*numbers.shape, *support)
-        return grid, images, grid.transfer(kernels)
+        return (
+            grid,
+            images,
+            grid.transfer(kernels),
+            source_shares(self.psf, kernels, grid.shape, self._origin),
+        )
 
 
 def choose_boundary(boundary: Boundary | None, psf: PSF) -> Boundary:

@@ -8,12 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from semiblind._arrays import as_number
-from semiblind._errors import InputError
+from semiblind._arrays import as_number, as_point
 from semiblind._pickles import stable_name
 from semiblind.imaging.blur.grid import Grid
 from semiblind.imaging.blur.rings import Filter, Level, Pyramid, resample
 from semiblind.imaging.blur.split import KernelAt, sample
+from semiblind.imaging.blur.varying import core_share
+from semiblind.imaging.psf import PSF, PowerLawPSF, wings_of
 
 Surround = Callable[[Level, Sequence[int]], Tensor]
 """The scenes on a level and on some cells beyond each edge. They are zero within the frame."""
@@ -39,9 +40,7 @@ class Context:
     scale: float = 1.0
 
     def __post_init__(self) -> None:
-        if not hasattr(self.origin, "__len__") or len(self.origin) != 2:
-            raise InputError(f"The context's origin is {self.origin!r}; give (row, column).")
-        origin = tuple(as_number(n, "The context's origin") for n in self.origin)
+        origin = as_point(self.origin, "The context's origin")
         scale = as_number(self.scale, "The context's scale", minimum=0, strict=True)
         object.__setattr__(self, "origin", origin)
         object.__setattr__(self, "scale", scale)
@@ -58,7 +57,7 @@ class WiderView:
         """The view on the cells of a frame's level, and on some beyond each edge."""
         return self._sample(self._pyramid[self._own(level.stride / self._scale)], level, margins)
 
-    def surround(self, wings: KernelAt, support: Sequence[int], total: float) -> Surround:
+    def surround(self, wings: KernelAt, support: Sequence[int], total: Tensor | float) -> Surround:
         """The direct light outside the frame, d = (I + V)⁻¹ view, for wings V of this sum."""
         canvas = self._own(max(self.shape) / _CANVAS_CELLS)
         steps = [step * self._scale for step in canvas.steps]
@@ -70,7 +69,7 @@ class WiderView:
         far = sample(wings, reach, steps, support, points=3)
         far[reach[0], reach[1]] = 0
         # Light that scatters by less than a cell is taken to stay where it is.
-        near = 1 + max(total - float(far.sum()), 0)
+        near = (1 + (total - far.sum()).clamp(min=0)).to(cells.dtype).to(cells.device)
         grid = Grid(canvas.shape, far.shape, "zero")
         transfer = grid.transfer(far.to(cells.dtype).to(cells.device))
         direct = grid.convolve(cells, 1 / (near + transfer))
@@ -103,6 +102,32 @@ class WiderView:
             for at, size, step in zip((y, x), self.shape, level.steps, strict=True)
         )
         return values * inside_y[:, None] * inside_x
+
+
+def scattered_light(psf: PSF) -> tuple[KernelAt, Tensor]:
+    """V, the wings of any PSF over its core, and their sum."""
+    if type(psf) is PowerLawPSF and psf.core_width is psf.known_kernel is None:
+        wings = wings_of(
+            psf, {name: v.cpu().double() for name, v in psf.parameter_values().items()}
+        )
+        ratio, total = 1 / wings.values["alpha"] - 1, wings.total()
+        return lambda x, y: wings(x, y) * (ratio / total), ratio
+    kernel = psf().cpu().double()
+    table = kernel / core_share(kernel)
+    table[kernel.shape[0] // 2, kernel.shape[1] // 2] = 0
+    sums = nn.functional.pad(table.cumsum(0).cumsum(1), (1, 0, 1, 0))
+
+    def mean_over_cells(x: Tensor, y: Tensor) -> Tensor:
+        """Samples of a table would miss its diffraction spots."""
+        values = sums
+        for dim, at in enumerate((y.flatten(), x.flatten())):
+            step = float(at[1] - at[0]) if len(at) > 1 else 1.0
+            ends = torch.cat([at - step / 2, at[-1:] + step / 2]) + kernel.shape[dim] // 2 + 0.5
+            values = values.index_select(dim, ends.round().long().clamp(0, kernel.shape[dim]))
+            values = values.diff(dim=dim) / step
+        return values
+
+    return mean_over_cells, table.sum()
 
 
 def without_frame(scenes: Tensor, margins: Sequence[int]) -> Tensor:

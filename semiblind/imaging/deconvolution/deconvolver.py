@@ -1,5 +1,6 @@
 """Removing a known PSF from images."""
 
+import copy
 import threading
 import warnings
 from collections.abc import Iterator
@@ -12,23 +13,34 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from semiblind._arrays import Device, DType, as_array, as_number, choose_device, choose_dtype, like
+from semiblind._arrays import (
+    Device,
+    DType,
+    as_array,
+    as_number,
+    as_point,
+    choose_device,
+    choose_dtype,
+    like,
+)
 from semiblind._errors import InputError, SemiblindWarning
 from semiblind._limits import check_pixels
 from semiblind._memory import budget, parse_size
+from semiblind._objects import Unwrapped, unwrap
 from semiblind._options import SensorOptions, with_options_of
 from semiblind._pickles import stable_name
-from semiblind.imaging.blur import choose_boundary
+from semiblind.imaging.blur import Context, choose_boundary
+from semiblind.imaging.deconvolution.additions import Additions, core_kernel, size_mismatch
 from semiblind.imaging.deconvolution.checks import Checks
 from semiblind.imaging.deconvolution.layout import Layout, find_layout, from_picture
 from semiblind.imaging.deconvolution.lazy import deconvolve_lazily, is_dask_array
 from semiblind.imaging.deconvolution.operators import make_blurs, state_of
 from semiblind.imaging.deconvolution.plan import make_plan
 from semiblind.imaging.deconvolution.restore import Restorer
-from semiblind.imaging.deconvolution.result import Deconvolution, strength_note
+from semiblind.imaging.deconvolution.result import Deconvolution, in_turn, strength_note
 from semiblind.imaging.deconvolution.stacks import Batch, Stack, as_index
-from semiblind.imaging.psf import Boundary, as_psf, is_transformed, kernels_in
-from semiblind.imaging.sensor import Sensor
+from semiblind.imaging.psf import Boundary, as_psf, is_transformed, kernels_in, reaching_kernel
+from semiblind.imaging.sensor import Sensor, context_images
 
 _MPS = threading.RLock()  # two threads on Apple's GPU at once abort the process
 
@@ -50,6 +62,12 @@ class Deconvolver(nn.Module):
             depend on the units. "auto" is zero for a kernel that inverts safely, such as a
             stray-light PSF, and otherwise is chosen from each image's spectrum.
         signed: Allow negative values, for a difference image or a noisy black sky.
+        sharpen: Also remove the optical core that `measure_core` found.
+        background: A glow to subtract after the bias and the flat, such as `fit.background`.
+        dose: A factor on `background`: this exposure over the one in which it was measured.
+        context: A wider view of the same exposure, for the light from outside the images.
+        origin: For a cut-out, the (row, column) of its first pixel on the detector over which the
+            PSF varies.
         bead: The kernel is a raw image of a bead: subtract its background, and centre it.
         axes: A letter for each axis of the images, such as "YXT" or "ZCYX".
         tolerance: The relative error at which to stop. The default is far below the noise.
@@ -67,6 +85,7 @@ class Deconvolver(nn.Module):
 
     _signed = _has_margin = False  # for older pickles
     _axes: str | None = None
+    _additions = Additions()
 
     def __init__(
         self,
@@ -75,6 +94,11 @@ class Deconvolver(nn.Module):
         boundary: Boundary | None = None,
         regularization: float | Literal["auto"] = "auto",
         signed: bool = False,
+        sharpen: bool = False,
+        background: Any = None,
+        dose: float = 1.0,
+        context: Context | None = None,
+        origin: Any = None,
         bead: bool = False,
         axes: str | None = None,
         tolerance: float | None = None,
@@ -86,7 +110,13 @@ class Deconvolver(nn.Module):
     ) -> None:
         super().__init__()
         self.psf = as_psf(psf, bead=bead)
-        self.boundary = choose_boundary(boundary, self.psf)
+        if context is not None and (boundary not in (None, "zero") or self.ndim != 2):
+            raise InputError(
+                "A context needs a 2-D PSF, and no boundary: it shows what is outside."
+            )
+        self.boundary = choose_boundary("zero" if context else boundary, self.psf)
+        place = None if origin is None else as_point(origin, "origin")
+        self._additions = Additions(background, as_number(dose, "dose", minimum=0), context, place)
         self._has_margin = not (boundary or self.psf.boundary)
         self._sensor, self._signed, self._axes = Sensor(**sensor_options), bool(signed), axes
         self._strength = self._tolerance = None
@@ -98,6 +128,18 @@ class Deconvolver(nn.Module):
         self._device, self._dtype = device, dtype
         self._memory = None if memory is None else parse_size(memory)
         self._cache: tuple[object, Tensor, dict[object, Restorer], list[Tensor]] | None = None
+        if sharpen:
+            # The stray light goes first, and unclipped. The core is then an ordinary wide kernel.
+            shared: dict[str, Any] = {
+                "device": device,
+                "dtype": dtype,
+                "memory": memory,
+                "axes": axes,
+            }
+            self.core = Deconvolver(
+                core_kernel(self.psf), regularization=regularization, signed=signed, **shared
+            )
+            self._strength, self._signed = None, True
 
     @property
     def ndim(self) -> int:
@@ -106,9 +148,18 @@ class Deconvolver(nn.Module):
 
     def forward(self, images: Any) -> Any:
         """The corrected images alone. What `solve` would report is issued as warnings."""
-        if is_dask_array(images):
-            layout = self._layout(images.shape, self._axes)
-            return deconvolve_lazily(self._correct, images, layout, self._sensor, self._dtype)
+        if is_dask_array((given := unwrap(images, "images")).array):
+            solver, additions = self._for(given), self._additions
+            layout = self._layout(given.array.shape, solver._axes)
+            maps = {
+                "bias": solver._sensor.bias,
+                "valid": solver._sensor.valid,
+                "background": additions.background,
+            }
+            maps["context"] = additions.context and additions.context.images
+            return given.wrap(
+                deconvolve_lazily(solver._correct, given.array, layout, maps, self._dtype)
+            )
         images, messages = self._correct(images)
         for message in messages:
             warnings.warn(message, SemiblindWarning, stacklevel=5)
@@ -116,10 +167,16 @@ class Deconvolver(nn.Module):
 
     def solve(self, images: Any) -> Deconvolution:
         """Deconvolve an array or tensor of shape (..., H, W), or (..., D, H, W) for volumes."""
-        images, axes, alpha = from_picture(images)
+        given = unwrap(images, "images")
+        solver, (images, axes, alpha) = self._for(given), from_picture(given.array)
+        colours = as_array(images, "images") if alpha is None else images[..., :alpha]
+        result = solver._solve(colours, solver._axes or axes)
+        if (core := getattr(self, "core", None)) is not None:
+            result = in_turn(result, core._solve(result.images, solver._axes or axes))
+        if mismatch := size_mismatch(self.psf, given.pixel_size):
+            result.warnings.append(mismatch)
         if alpha is None:
-            return self._solve(as_array(images, "images"), self._axes or axes)
-        result = self._solve(images[..., :alpha], self._axes or axes)
+            return replace(result, images=given.wrap(result.images))
         return replace(result, images=np.dstack([result.images, images[..., alpha]]))
 
     def __getstate__(self) -> dict[str, Any]:
@@ -130,9 +187,20 @@ class Deconvolver(nn.Module):
         for name, value in state.items():
             setattr(self, name, value)
 
+    def _for(self, given: Unwrapped) -> "Deconvolver":
+        """With the options in the unit of these images, and with the axes that they name."""
+        sensor = self._sensor.for_images(given)
+        glow = given.in_same_unit(self._additions.background, "background")
+        if sensor is self._sensor and glow is self._additions.background and not given.axes:
+            return self
+        solver = copy.copy(self)
+        solver._sensor, solver._axes = sensor, self._axes or given.axes
+        solver._additions = replace(self._additions, background=glow)
+        return solver
+
     def _correct(self, images: Any) -> tuple[Any, list[str]]:
         result = self.solve(images)
-        if self._strength is None and result.regularization.any():
+        if getattr(self, "core", self)._strength is None and result.regularization.any():
             return result.images, [*result.warnings, strength_note(result.regularization)]
         return result.images, result.warnings
 
@@ -147,8 +215,7 @@ class Deconvolver(nn.Module):
         home = images.device if is_tensor else torch.device("cpu")
         output = torch.empty(images.shape, dtype=dtype, device=home).view(-1, *shape)
         table, converged = np.zeros((len(Checks._fields), len(output))), True
-        alarms: list[str] = []
-        notes: list[str] = []
+        alarms, notes = self._additions.remarks(self.psf, self._sensor, shape)
         with (
             _MPS if device.type == "mps" else nullcontext(),
             torch.set_grad_enabled(is_tensor and torch.is_grad_enabled()),
@@ -181,7 +248,10 @@ class Deconvolver(nn.Module):
             bias, valid = layout.arrange(sensor.bias), layout.arrange(sensor.valid)
             sensor = replace(sensor, bias=bias, valid=valid)
         maps = sensor.maps(images.shape, layout.ndim, output.dtype, output.device)
-        stack = Stack(images.reshape(output.shape), *maps)
+        additions = replace(self._additions, background=layout.arrange(self._additions.background))
+        stack = Stack(images.reshape(output.shape), *maps, additions.glow(images.shape, output))
+        if additions.context is not None:
+            stack = stack._replace(views=context_images(additions.context, images.shape, output))
         numbers = np.broadcast_to(layout.kernels, images.shape[: -layout.ndim]).ravel()
         kernels, restorers = self._operators(shape, output.dtype, device)
 
@@ -193,6 +263,11 @@ class Deconvolver(nn.Module):
         for number, kernel in enumerate(kernels):
             room, whole = budget(self._memory, device), sensor.flat is not None
             make = partial(restorer, number)
+            if additions.needs_whole_frames(self.psf):
+                stack, whole = (
+                    stack._replace(adjust=partial(additions.adjust, self.psf, kernel)),
+                    True,
+                )
             plan = make_plan(make, kernel, shape, self.boundary, room, whole_planes=whole)
             yield from plan.run(stack, np.flatnonzero(numbers == number).tolist(), output.device)
 
@@ -209,7 +284,9 @@ class Deconvolver(nn.Module):
         key = shape, dtype, device, self.boundary, state
         if state is not None and (cache := self._cache) is not None and cache[0] == key:
             return cache[1:3]
-        kernels = self.psf().to(dtype).to(device)
+        kernels = reaching_kernel(
+            self.psf, shape, self.boundary, torch.empty(0, dtype=dtype, device=device)
+        )
         if kernels.ndim > len(shape):
             kernels = kernels / kernels.sum(tuple(range(-len(shape), 0)), keepdim=True)
         # Holding the buffers keeps their ids from being used again.
@@ -231,8 +308,9 @@ def deconvolve(images: Any, psf: Any, **options: Any) -> Any:
     The result is differentiable in a tensor of images and in the PSF's parameters.
 
     Args:
-        images: (..., H, W), or (..., D, H, W) for a 3-D kernel: a NumPy, torch or Dask array, or a
-            PIL image. A last axis of 3 or 4 holds colours.
+        images: (..., H, W), or (..., D, H, W) for a 3-D kernel: a NumPy, torch or Dask array, a
+            PIL image, or an object such as a SunPy Map or a DataArray. A last axis of 3 or 4
+            holds colours.
         psf: A PSF, a fit, or a kernel with its centre at n // 2.
         **options: Those of `Deconvolver`.
 

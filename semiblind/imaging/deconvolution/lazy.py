@@ -13,7 +13,6 @@ import torch
 from semiblind._arrays import DType, choose_dtype
 from semiblind._errors import InputError, SemiblindWarning
 from semiblind.imaging.deconvolution.layout import Layout
-from semiblind.imaging.sensor import Sensor
 
 Solver = Callable[[Any], tuple[Any, list[str]]]
 """Gives the corrected images and the warnings about them."""
@@ -26,13 +25,13 @@ def is_dask_array(values: Any) -> bool:
 
 
 def deconvolve_lazily(
-    solver: Solver, images: Any, layout: Layout, sensor: Sensor, dtype: DType
+    solver: Solver, images: Any, layout: Layout, maps: dict[str, Any], dtype: DType
 ) -> Any:
     """A lazy array whose blocks are whole images. Each worker chooses its own device."""
     import dask
 
-    for name in ("bias", "valid"):
-        if math.prod(np.shape(layout.arrange(getattr(sensor, name)))[: -layout.ndim]) > 1:
+    for name, values in maps.items():
+        if math.prod(np.shape(layout.arrange(values))[: -layout.ndim]) > 1:
             raise InputError(
                 f"With a Dask array, {name} must be the same for all images; apply one that "
                 f"varies to the array first, with NaN for bad pixels."

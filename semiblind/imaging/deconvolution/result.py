@@ -1,6 +1,6 @@
 """What `Deconvolver.solve` returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -37,6 +37,18 @@ class Deconvolution:
     def __repr__(self) -> str:
         state = "converged" if self.converged else "not converged"
         return f"<Deconvolution of shape {tuple(self.images.shape)}, {state}>"
+
+
+def in_turn(first: Deconvolution, second: Deconvolution) -> Deconvolution:
+    """One result for two deconvolutions, of which the second took the images of the first."""
+    return replace(
+        second,
+        converged=first.converged and second.converged,
+        warnings=list(dict.fromkeys(first.warnings + second.warnings)),
+        notes=first.notes + second.notes,
+        noise_growth=first.noise_growth * second.noise_growth,
+        light_change=(1 + first.light_change) * (1 + second.light_change) - 1,
+    )
 
 
 def strength_note(strengths: NDArray[np.float64]) -> str:

@@ -1,6 +1,6 @@
 """Deconvolving a stack piece by piece, so that only a batch is on the device at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -14,16 +14,24 @@ from semiblind.imaging.sensor import Observed, find_spikes
 
 
 class Stack(NamedTuple):
-    """Raw images with one leading axis, and their bias and validity in the same shape."""
+    """Raw images with one leading axis, and their bias, validity and glow in the same shape.
+
+    `views` has the context of each, and `adjust` takes off what else is not the kernel's doing.
+    """
 
     frames: Array
     bias: Tensor | None
     valid: Tensor | None
+    glow: Tensor | None = None
+    views: Tensor | None = None
+    adjust: Callable[[Observed, "Stack", Restorer], Observed] | None = None
 
     def part(self, index: Any) -> "Stack":
-        """The same index of all three."""
-        bias, valid = (None if m is None else m[index] for m in (self.bias, self.valid))
-        return Stack(self.frames[index], bias, valid)
+        """The same index of every array."""
+        bias, valid, glow, views = (
+            None if m is None else m[index] for m in (self.bias, self.valid, self.glow, self.views)
+        )
+        return Stack(self.frames[index], bias, valid, glow, views, self.adjust)
 
 
 class Batch(NamedTuple):
@@ -77,4 +85,12 @@ def _prepare(restorer: Restorer, stack: Stack) -> Observed:
     frames = as_tensor(stack.frames, "images", like.dtype, like.device)
     bias, valid = (None if m is None else m.to(like.device) for m in (stack.bias, stack.valid))
     observed = sensor.observe(frames, bias, valid, shared_unit=False)
-    return observed.without(find_spikes(observed.data.detach())) if sensor.despike else observed
+    if sensor.despike:
+        observed = observed.without(find_spikes(observed.data.detach()))
+    if stack.glow is not None:
+        observed = observed.less(stack.glow.to(like.device) / observed.scale)
+    return (
+        observed
+        if stack.adjust is None
+        else stack.adjust(observed, stack._replace(bias=bias), restorer)
+    )

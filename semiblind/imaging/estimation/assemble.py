@@ -1,7 +1,7 @@
 """From a fit in the solver's units to a `PSFFit` in the user's."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
@@ -21,6 +21,7 @@ from semiblind.imaging.estimation.solution import Explained, Fitted
 from semiblind.imaging.psf import PSF, Detector, reaching_kernel
 
 _DEPTH_BINS = 24
+_FAINT_GLOW = 1e-3  # of the mean brightness: a fainter one is not worth taking off
 
 
 def fitted_psf(
@@ -41,7 +42,7 @@ def fitted_psf(
         "bias": sensor.bias is not None,
         "flat": sensor.flat is not None,
         "offset": frames.unit * float(fitted.result.y[-1]) if parameters.has_offset else 0.0,
-        "background": fitted.glow is not None,
+        "background": fitted.glow is not None and bool(fitted.glow.abs().max() > _FAINT_GLOW),
         "context": bool(frames.views),
     }
     return psf
@@ -79,11 +80,7 @@ def correct(frames: OccultedFrames, fitted: Fitted, psf: PSF) -> Corrected:
             frames.used[rows].to(batch.dark.device), torch.nan
         )
         _measure(corrected, batch, explained)
-        if frames.sensor.loss == "poisson":  # what was taken off still brings its photon noise
-            observed = replace(observed, background=observed.background + explained.foreign)
-        restored = restorer.solve(
-            replace(observed, data=observed.data - explained.foreign), batch.dark, explained.scenes
-        )
+        restored = restorer.solve(observed.less(explained.foreign), batch.dark, explained.scenes)
         corrected.images[rows] = restored.images
         corrected.strength = max(corrected.strength, float(restored.strength.max()))
         corrected.converged &= restored.converged

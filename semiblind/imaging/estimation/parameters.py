@@ -216,6 +216,8 @@ def _extend(psf: PSF, added: Collection[str]) -> None:
     for name in added:
         if not isinstance(psf, PowerLawPSF):
             raise InputError(f"{name} needs the built-in power law, not a {type(psf).__name__}.")
+        if name == "varying" and psf.known_kernel is not None:
+            raise InputError("Wings that vary over the field cannot have a known_kernel.")
         if getattr(psf, name) is None:
             start = torch.zeros(ANGULAR_SHAPE if name == "angular" else TERMS, dtype=torch.float64)
             is_trained = any(value.requires_grad for value in psf.parameters())

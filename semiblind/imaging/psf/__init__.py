@@ -10,6 +10,7 @@ from semiblind.imaging.psf.base import (
     flatten,
     resize,
     unflatten,
+    varying_of,
     with_support,
 )
 from semiblind.imaging.psf.boundary import BOUNDARIES, Boundary, natural_support
@@ -57,6 +58,7 @@ __all__ = [
     "resize",
     "strength",
     "unflatten",
+    "varying_of",
     "wings_of",
     "with_scaled_axes",
     "with_support",

@@ -25,7 +25,7 @@ from semiblind.imaging.psf.profile import (
 )
 from semiblind.imaging.psf.rescale import rescale
 from semiblind.imaging.psf.saving import write_document
-from semiblind.imaging.psf.variation import Detector
+from semiblind.imaging.psf.variation import TERMS, Detector
 from semiblind.optim.autograd import jacobian_products
 
 if TYPE_CHECKING:
@@ -126,7 +126,18 @@ class PSF(nn.Module):
         factor = as_number(factor, "factor", minimum=0, strict=True)
         size = self.pixel_size and (self.pixel_size[0] / factor, self.pixel_size[1])
         kernel = rescale(self().detach(), factor)
-        return TabulatedPSF(kernel, boundary=self.boundary, pixel_size=size)
+        psf = TabulatedPSF(kernel, boundary=self.boundary, pixel_size=size)
+        psf.preparation = self.preparation
+        if self.core_fwhm:
+            psf.core_fwhm = factor * self.core_fwhm[0], factor * self.core_fwhm[1]
+        if (varying := varying_of(self)) is not None:
+            psf.recorded["varying"] = varying.detach().clone()
+            psf.detector = (
+                Detector(tuple(round(factor * n) for n in self.detector.shape))
+                if self.detector
+                else None
+            )
+        return psf
 
     def save(self, path: PathLike) -> None:
         """Write the PSF as JSON, for `load_psf`."""
@@ -243,6 +254,16 @@ class KernelFunction:
 
     def _samples(self, vector: Tensor) -> Tensor:
         return self._psf._samples(unflatten(vector, self._psf.parameter_values()))
+
+
+def varying_of(psf: PSF) -> Tensor | None:
+    """The coefficients of the wings' strength, if that changes over the field."""
+    own = (
+        psf.recorded.get("varying")
+        if isinstance(psf, TabulatedPSF)
+        else getattr(psf, "varying", None)
+    )
+    return own if isinstance(own, Tensor) and own.shape == (TERMS,) else None
 
 
 def with_support(psf: PSF, support: tuple[int, ...]) -> PSF:

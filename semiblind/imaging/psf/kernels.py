@@ -14,7 +14,7 @@ from semiblind._arrays import as_array, as_tensor
 from semiblind._errors import InputError, SemiblindWarning
 from semiblind._limits import check_pixels
 from semiblind._pickles import stable_name
-from semiblind.imaging.psf.base import PSF, TabulatedPSF, Values
+from semiblind.imaging.psf.base import PSF, TabulatedPSF, Values, varying_of
 from semiblind.imaging.psf.rescale import rescale
 
 _MOST_BACKGROUND = 0.1  # of a kernel's light
@@ -138,6 +138,8 @@ def with_scaled_axes(psf: PSF, factors: Sequence[float]) -> PSF:
     *depth, height, width = factors
     if height == width and depth in ([], [1]):
         return psf if width == 1 else psf.rescaled(width)
+    if varying_of(psf) is not None:
+        raise InputError("A PSF that varies over the field can be rescaled only by one factor.")
     return TabulatedPSF(rescale(psf().detach(), factors), boundary=psf.boundary)
 
 

@@ -99,6 +99,8 @@ class PowerLawPSF(PSF):
             if shape is not None and self.flat_radius >= math.hypot(*self.support) / 2:
                 raise InputError(f"flat_radius is {flat_radius}, beyond a support of {shape}.")
         known = None if known_kernel is None else as_kernel(known_kernel, "known_kernel", (2,))
+        if known is not None and varying is not None:
+            raise InputError("Wings that vary over the field cannot have a known_kernel.")
         self.register_buffer("known_kernel", None if known is None else known.to(self.alpha))
         self.bounds = {
             "alpha": (0.5, 1.0),
@@ -218,17 +220,18 @@ def reaching_kernel(psf: PSF, shape: Sequence[int], boundary: Boundary, like: Te
 
     A PSF that was fitted with a context may be many times as wide as the frames.
     """
-    needed = [min(size, 2 * length) for size, length in zip(psf.support, shape, strict=True)]
     if type(psf) is PowerLawPSF and psf.core_width is psf.known_kernel is None:
         values = {
             name: v.to(like.dtype).to(like.device) for name, v in psf.parameter_values().items()
         }
-        if boundary == "zero" and math.prod(psf.support) > 2 * math.prod(needed):
+        needed = [min(size, 2 * n) for size, n in zip(psf.support, shape, strict=True)]
+        is_large = math.prod(psf.support) > _MANY_PIXELS
+        if boundary == "zero" and is_large and math.prod(psf.support) > 2 * math.prod(needed):
             x, y = offsets(needed, like)
             wings = wings_of(psf, values)
             scattered = wings(x, y) * ((1 - values["alpha"]) / wings.total())
             return torch.where((x == 0) & (y == 0), values["alpha"], scattered)
-        if math.prod(psf.support) > _MANY_PIXELS:
+        if is_large:
             return KernelFunction(psf)(flatten(values))
     return psf().to(like.dtype).to(like.device)
 

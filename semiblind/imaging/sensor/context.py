@@ -43,8 +43,8 @@ def wider_view(
 ) -> tuple[WiderView, list[str]]:
     """The `images` scaled to match the `data`, and less the same mean `bias`; and any warning."""
     level = Level.resolving(data.shape[1:], max(data.shape[1:]) / _CELLS)
-    ours = Pyramid(data.detach())[level] + bias
-    theirs = WiderView(images.detach(), context.origin, context.scale).on(level)
+    ours = Pyramid(data)[level] + bias
+    theirs = WiderView(images, context.origin, context.scale).on(level)
     # Medians over the brighter half, as the occulter may be elsewhere in the context.
     ours, theirs = ours.flatten(1), theirs.flatten(1)
     bright = theirs.topk(max(theirs.shape[1] // 2, 1)).indices

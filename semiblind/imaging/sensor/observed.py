@@ -51,6 +51,11 @@ class Observed:
         inside, outside = (inpaint(self.data, filled | side) for side in (~dark, dark))
         return replace(self, data=torch.where(dark, inside, outside), filled=filled)
 
+    def less(self, light: Tensor | float) -> "Observed":
+        """The frames without some of their light, which still brings its photon noise."""
+        counted = light.detach() if isinstance(light, Tensor) else light
+        return replace(self, data=self.data - light, background=self.background + counted)
+
     def __getitem__(self, rows: slice) -> "Observed":
         """Some of the frames."""
         parts: dict[str, Any] = {
