@@ -132,6 +132,11 @@ def gather_messages(
         )
     elif fitted.glow is None:
         messages.on_flat_wings(psf, profile)
+    elif psf.preparation and psf.preparation["background"] and fitted.parameters.fits("alpha"):
+        messages.notes.append(
+            "Smooth stray light counts as glow, so the PSF's share is a lower limit. To measure "
+            "it, fit frames without the sample."
+        )
     if corrected.strength:
         messages.notes.append(
             f"This PSF does not invert safely, so the corrected frames are smoothed, with a "
