@@ -1,5 +1,6 @@
 """Whether a device, in float32, finds what the CPU finds in float64, for every kind of model."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -14,7 +15,7 @@ from scripts.benchmarks.estimation.jobs import FLAGS, Job, simulated
 from scripts.benchmarks.instruments import INSTRUMENTS
 from scripts.benchmarks.reporting import markdown_table
 from scripts.benchmarks.timing import Bench, make_transit
-from semiblind import PowerLawPSF, deconvolve, fit_decays
+from semiblind import PowerLawPSF, SemiblindWarning, deconvolve, fit_decays
 
 # Limits on a difference that would not matter to a user. They are not tuned on any GPU.
 _STANDARD_ERRORS = 0.2
@@ -39,20 +40,23 @@ class Moffat(nn.Module):
 
 def agreement(bench: Bench) -> str:
     """A row for each model. One that fails on the device is reported, and the rest still run."""
-    rows = []
-    for name, run in _runs(bench):
-        expected, figure = run("cpu", "float64")
-        try:
-            found, other = run(bench.device, "float32")
-        except (RuntimeError, TypeError) as fault:  # what torch raises for a device's limits
-            rows.append((name, "", "", f"{DIFFERS}: {str(fault).splitlines()[0]}"))
-            continue
-        relative = np.linalg.norm(found - expected) / np.linalg.norm(expected)
-        apart = abs(other[0] - figure[0]) / figure[1] if figure else 0
-        verdict = "agrees" if relative < _RELATIVE and apart < _STANDARD_ERRORS else DIFFERS
-        rows.append((name, f"{relative:.0e}", f"{apart:.3f}" if figure else "", verdict))
+    with warnings.catch_warnings(action="ignore", category=SemiblindWarning):
+        rows = [(name, *compare(run, bench.device)) for name, run in _runs(bench)]
     header = (f"{bench.device} in float32, against the CPU in float64", "Relative difference")
     return markdown_table((*header, "Standard errors apart", "Verdict"), rows)
+
+
+def compare(run: Run, device: str) -> tuple[str, str, str]:
+    """The relative difference of the arrays, that of the figures, and the verdict."""
+    expected, figure = run("cpu", "float64")
+    try:
+        found, other = run(device, "float32")
+    except (RuntimeError, TypeError) as fault:  # what torch raises for a device's limits
+        return "", "", f"{DIFFERS}: " + str(fault).partition("\n")[0]
+    relative = np.linalg.norm(found - expected) / np.linalg.norm(expected)
+    apart = abs(other[0] - figure[0]) / figure[1] if figure else 0
+    agrees = relative < _RELATIVE and apart < _STANDARD_ERRORS
+    return f"{relative:.0e}", f"{apart:.3f}" if figure else "", "agrees" if agrees else DIFFERS
 
 
 def _runs(bench: Bench) -> Iterator[tuple[str, Run]]:
@@ -78,7 +82,7 @@ def _jobs(bench: Bench) -> dict[str, Job]:
         "A telescope": telescope,
         "Beam stops, found, with a flat": replace(plain["stops"], dark="auto"),
         **{f"`--{flag}`": plain[name].with_flag(flag) for name, flag in FLAGS.items()},
-        "`--measure-core`": telescope.with_flag("measure_core"),
+        "`--measure-core`, then `--sharpen`": telescope.with_flag("measure_core"),
         "`--offset`": telescope.with_flag("offset"),
         "`--loss poisson`": telescope.using(loss="poisson", gain=1 / telescope.case.photon),
         "`--loss huber`": telescope.using(loss="huber"),
@@ -89,9 +93,10 @@ def _jobs(bench: Bench) -> dict[str, Job]:
 
 
 def _estimate(job: Job, device: str, dtype: str) -> tuple[np.ndarray, tuple[float, float]]:
-    job = job.using(dtype=dtype)
-    fit = job.fit(device)
-    return job.correct(fit, device) if job.case else fit.images, light_beyond(fit, 10)
+    fit = job.using(dtype=dtype).fit(device)
+    sharpen = fit.core is not None
+    images = job.correct(fit, device, dtype=dtype, sharpen=sharpen) if job.case else fit.images
+    return images, light_beyond(fit, 10)
 
 
 def _deconvolve(image: np.ndarray, kernel: np.ndarray, loss: str, device: str, dtype: str) -> tuple:

@@ -58,9 +58,9 @@ class Job:
         options = {"self_check": True} | self.options
         return estimate_psf(self.frames, self.dark, device=device, **options)
 
-    def correct(self, fit: PSFFit, device: str) -> np.ndarray:
+    def correct(self, fit: PSFFit, device: str, **options: Any) -> np.ndarray:
         """The case's science frame, less all that the fit found."""
-        case, options = self.case, {"dtype": self.options.get("dtype")}
+        case = self.case
         if "context" in self.options:
             options["context"] = Context(case.science_context, case.origin, case.scale)
         if fit.background is not None:
