@@ -80,8 +80,7 @@ corrected = semiblind.deconvolve(sample, fit, background=fit.background, dose=do
 beam = dose * np.median(open_beam - dark_frame)
 transmissions = {
     "Dark and flat only": (sample - dark_frame) / (dose * (open_beam - dark_frame)),
-    "Less the stray light": semiblind.deconvolve(sample, fit, **sensor) / beam,
-    "Less the glow too": corrected / beam,
+    "Less the stray light and the glow": corrected / beam,
 }
 
 figure, axes = plt.subplots(figsize=(7, 4), layout="constrained")
