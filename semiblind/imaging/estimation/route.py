@@ -140,8 +140,7 @@ class Fitter:
         while not is_decisive and chosen.count < _TRIAL_ROUNDS and not chosen.is_settled:
             chosen.advance()
             other.advance()
-            noise = min(chosen.effective_noise, other.effective_noise)
-            lead = (other.misfit - chosen.misfit) / noise**2
+            lead = chosen.lead_over(other)
             is_decisive = not -_OVERRULES < lead < _CONFIRMS
         if is_decisive and lead < 0:
             chosen, other = other, chosen

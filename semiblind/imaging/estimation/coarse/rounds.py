@@ -44,7 +44,6 @@ class Rounds:
     Attributes:
         y: The parameters so far.
         gain: How much the last round changed the predictions, in χ².
-        misfit: What it left: the sum of the squared residuals of the patches.
         noise: The width of a residual of unit weight.
         effective_noise: The white noise that would mislead as much, which weighs the priors.
     """
@@ -57,7 +56,6 @@ class Rounds:
     callback: Callback
     count: int = 0
     gain: float = math.inf
-    misfit: float = math.inf
     noise: float = math.inf
     effective_noise: float = math.inf
     history: tuple[Iteration, ...] = ()
@@ -65,6 +63,7 @@ class Rounds:
     _basis: Basis = field(init=False)  # of the last pass
     _origin: Basis | None = None  # of the last pass that made columns
     _fit: LinearFit = field(init=False)
+    _residual: Tensor = field(init=False)  # at y, as the last pass predicts it
 
     def __post_init__(self) -> None:
         frames, self.y = self.frames, self.parameters.start
@@ -99,10 +98,20 @@ class Rounds:
         before = self._fit.leaves(self._basis.coefficients(self.y), self._glow)
         self.history += result.history[bool(self.history) :]
         self.count += 1
-        change = self._move_to(result.y) - before
+        self._move_to(result.y)
+        change = self._residual - before
         self.gain = (
             float((self._fit.pooled.weight * change.square()).sum()) / self.effective_noise**2
         )
+
+    def lead_over(self, other: "Rounds") -> float:
+        """How much better than another fit this one is, in χ².
+
+        The weights of a loss depend on the prediction, so both are judged by those of the closer.
+        """
+        closer = min(self, other, key=lambda rounds: rounds.effective_noise)
+        excess = other._residual.square() - self._residual.square()
+        return float(closer._fit.pooled.weight @ excess) / closer.effective_noise**2
 
     def release(self, parameters: Parameters) -> None:
         """Go on with more of the PSF's parameters free."""
@@ -202,9 +211,6 @@ class Rounds:
             else shares[..., -1] - shares[..., :-1] @ self._basis.coefficients(y)
         )
 
-    def _move_to(self, y: Tensor) -> Tensor:
-        """The residuals there, as the last pass predicts them."""
+    def _move_to(self, y: Tensor) -> None:
         self.y, self._glow = y, self._best_glow(y)
-        residual = self._fit.leaves(self._basis.coefficients(y), self._glow)
-        self.misfit = float((self._fit.pooled.weight * residual.square()).sum())
-        return residual
+        self._residual = self._fit.leaves(self._basis.coefficients(y), self._glow)
