@@ -138,7 +138,7 @@ class Parameters:
         units, ratio = self._units("beta"), math.exp(self.wings(self.start).log_width)
         steps = units.diff(dim=0)
         # The first segments hold the shoulder, which no such law describes.
-        sizes = size + _SHOULDER * ratio ** (-2.0 * torch.arange(len(steps) - 1))
+        sizes = size + _SHOULDER * ratio ** (-2.0 * torch.arange(len(steps[1:])))
         bends = (steps[1:] - ratio * steps[:-1]) / sizes[:, None]
         rows = self._on_y(torch.cat([bends, steps / _STEP]))
         return rows.T @ rows

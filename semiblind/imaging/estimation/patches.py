@@ -20,7 +20,7 @@ _DEPTH_IN_PATCHES = 6  # with 4, a fit of noisy transits strays 0.26 standard er
 _MOST_CELLS = 24  # along the frame's longer side. A patch lies within one cell
 _PROBES = 28  # along the frame's longer side
 _MOST_FOLDS = 16
-_MOST_OCCULTERS = 400  # in a frame; a mask in more pieces is taken as one
+_MOST_OCCULTERS = 400  # in a frame; a mask in more pieces is taken in bands
 _EDGE_FRAMES = 6  # the frames in which the occulters' edge is looked for
 NO_FOLD = -1
 
@@ -134,7 +134,7 @@ class _Shadow(NamedTuple):
 def _shadows(mask: Mask, *, surround: bool = False) -> Iterator[_Shadow]:
     labels, count = ndimage.label(mask, np.ones((3, 3)))
     if count > _MOST_OCCULTERS:
-        labels = mask.astype(labels.dtype)
+        labels = np.ceil(labels * (_MOST_FOLDS / count) - 1e-9).astype(labels.dtype)
     for label, tight in enumerate(ndimage.find_objects(labels), 1):
         side = min(part.stop - part.start for part in tight)
         extra = min(max(side // 2, 16), 64) if surround else 1

@@ -69,7 +69,7 @@ class CoarseScenes:
         means = matrix.new_zeros(math.prod(shape), matrix.shape[1]).index_add_(0, cell, matrix)
         lit = cell.bincount(patches.count, math.prod(shape)) == 0
         blur, within_cell = _cell_blur(basis, shape[1:], patches.cell)
-        fine = _root(gram - means[~lit].T @ means[~lit]) * within_cell
+        fine = _root(gram - means[~lit].T @ means[~lit], gram) * within_cell
         blurred = blur.apply(means.T.reshape(-1, *shape)).flatten(1).T
         return cls(basis, torch.cat([fine, blurred]), penalty, blur, lit.view(shape))
 
@@ -140,11 +140,15 @@ def _cell_blur(basis: Basis, shape: Sequence[int], cell: int) -> tuple[Blur, flo
     return Blur(grid, grid.transfer(kernel)), 1 + within / 2
 
 
-def _root(gram: Tensor) -> Tensor:
-    """A square matrix whose Gram matrix this is, even if it is singular."""
+def _root(gram: Tensor, whole: Tensor | None = None) -> Tensor:
+    """A square matrix whose Gram matrix this is, even if it is singular.
+
+    If it is what a subtraction left of a `whole`, its round-off has the size of that.
+    """
     factor, is_singular = torch.linalg.cholesky_ex(gram, upper=True)
     if not is_singular:
         return factor
-    scale = gram.diagonal().clamp(min=1e-300).sqrt()
+    sizes = (gram if whole is None else whole).diagonal()
+    scale = sizes.where(sizes > 0, 1).sqrt()
     values, vectors = torch.linalg.eigh(gram / scale / scale[:, None])
-    return values.clamp(min=0).sqrt()[:, None] * vectors.T * scale
+    return values.clamp(min=0).sqrt()[:, None] * vectors.T * (scale * (sizes > 0))
