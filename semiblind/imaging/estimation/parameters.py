@@ -107,9 +107,7 @@ class Parameters:
     def holding(self, name: str) -> "Parameters":
         """The same with one more parameter frozen."""
         other = copy.copy(self)
-        other._set_free(
-            self.free & torch.tensor([n.partition("[")[0] != name for n in self._all_names])
-        )
+        other._set_free(self.free & ~_named(self._values, [name]))
         return other
 
     def taken_from(self, other: "Parameters", y: Tensor) -> Tensor:
@@ -173,8 +171,10 @@ class Parameters:
         for name, value in unflatten(self.vector(y), values).items():
             values[name].copy_(value)
         if not (count := len(self._slots)):
-            return psf  # a known PSF keeps the errors of its own fit
-        psf.covariance = covariance.new_zeros(len(self._point), len(self._point))
+            return psf
+        # A known PSF keeps the errors of its own fit, unless some of that was fitted again.
+        if psf.covariance is None or psf.covariance[self._slots].any():
+            psf.covariance = covariance.new_zeros(len(self._point), len(self._point))
         psf.covariance[self._slots[:, None], self._slots] = covariance[:count, :count]
         return psf
 
@@ -222,6 +222,10 @@ def _extend(psf: PSF, added: Collection[str]) -> None:
             start = torch.zeros(ANGULAR_SHAPE if name == "angular" else TERMS, dtype=torch.float64)
             is_trained = any(value.requires_grad for value in psf.parameters())
             setattr(psf, name, torch.nn.Parameter(start, is_trained))
+            if psf.covariance is not None:
+                is_old = ~_named(psf.parameter_values(), [name])
+                old = torch.eye(len(is_old), dtype=torch.float64)[is_old]
+                psf.covariance = old.T @ psf.covariance @ old
 
 
 def _flatten(psf: PSF, margin: float) -> bool:
@@ -264,12 +268,13 @@ def _limits(psf: PSF, given: Mapping[str, tuple[Any, Any]]) -> tuple[Tensor, Ten
 def _held(values: Mapping[str, Tensor], frozen: Collection[str]) -> Tensor:
     """Those named, and those that need no gradient unless none does, as in a fitted PSF."""
     _check_names(frozen, values, "freeze")
-    any_trainable = any(value.requires_grad for value in values.values())
-    held = {
-        name: torch.full(value.shape, name in frozen or (any_trainable and not value.requires_grad))
-        for name, value in values.items()
-    }
-    return flatten(held)
+    fixed = [name for name, value in values.items() if not value.requires_grad]
+    return _named(values, [*frozen, *(fixed if len(fixed) < len(values) else ())])
+
+
+def _named(values: Mapping[str, Tensor], names: Collection[str]) -> Tensor:
+    """True for the entries of these parameters, among all of them flattened."""
+    return flatten({name: torch.full(value.shape, name in names) for name, value in values.items()})
 
 
 def _check_names(names: Collection[str], values: Mapping[str, Tensor], option: str) -> None:

@@ -93,7 +93,8 @@ class PowerLawPSF(PSF):
             raise InputError(f"shape is {self.support}; a power law needs two axes, 2 × 2 or more.")
         given = {"alpha": alpha, "beta": beta, "ellipticity": ellipticity, "core_width": core_width}
         for name, value in (given | {"angular": angular, "varying": varying}).items():
-            setattr(self, name, _parameter(name, value))
+            # An absent one keeps its place, so the covariance's order is the same once it is added.
+            self.register_parameter(name, _parameter(name, value))
         if flat_radius is not None:
             self.flat_radius = as_number(flat_radius, "flat_radius", minimum=1)
             if shape is not None and self.flat_radius >= math.hypot(*self.support) / 2:
@@ -113,7 +114,7 @@ class PowerLawPSF(PSF):
         super().__setstate__(state)
         for name in ("angular", "varying"):  # the first release's pickles lack them
             if not hasattr(self, name):
-                setattr(self, name, None)
+                self.register_parameter(name, None)
 
     @property
     def breakpoints(self) -> Tensor:
