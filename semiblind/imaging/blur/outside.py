@@ -53,12 +53,30 @@ class WiderView:
         self._pyramid, self._origin, self._scale = Pyramid(images), origin, scale
         self.shape = tuple(images.shape[1:])
 
+    @property
+    def extent(self) -> tuple[int, ...]:
+        """Its shape in the frames' pixels."""
+        return tuple(round(size * self._scale) for size in self.shape)
+
+    def map(self, change: Callable[[Tensor], Tensor]) -> "WiderView":
+        """The same field of view, with changed images."""
+        return WiderView(change(self._pyramid.frames), self._origin, self._scale)
+
     def on(self, level: Level, margins: Sequence[int] = (0, 0)) -> Tensor:
         """The view on the cells of a frame's level, and on some beyond each edge."""
         return self._sample(self._pyramid[self._own(level.stride / self._scale)], level, margins)
 
-    def surround(self, wings: KernelAt, support: Sequence[int], total: Tensor | float) -> Surround:
-        """The direct light outside the frame, d = (I + V)⁻¹ view, for wings V of this sum."""
+    def surround(
+        self,
+        wings: KernelAt,
+        support: Sequence[int],
+        total: Tensor | float,
+        strength: Callable[[Level, Sequence[int]], Tensor | None] = lambda *_: None,
+    ) -> Surround:
+        """The direct light outside the frame, d = (I + V)⁻¹ view, for wings V of this sum.
+
+        It is multiplied by the wings' `strength` on the same cells, if that varies.
+        """
         canvas = self._own(max(self.shape) / _CANVAS_CELLS)
         steps = [step * self._scale for step in canvas.steps]
         reach = [
@@ -77,7 +95,8 @@ class WiderView:
 
         def surround(level: Level, margins: Sequence[int]) -> Tensor:
             scenes = (self.on(level, margins) - self._sample(stray, level, margins)) / near
-            return without_frame(scenes, margins)
+            factor = strength(level, margins)
+            return without_frame(scenes if factor is None else scenes * factor, margins)
 
         return surround
 

@@ -74,12 +74,11 @@ class Additions:
         floor = 0.0 if bias is None else bias.nanmean((1, 2), keepdim=True) / observed.scale
         view, warnings = wider_view(self.context, views.to(data.device), data, floor)
         wings, total = scattered_light(psf)
-        direct = view.surround(wings, psf.support, total)
 
-        def surround(level: Level, margins: Sequence[int]) -> Tensor:
-            factor = strength_map(psf, *level.centres(data, margins), shape, self.origin)
-            return direct(level, margins) if factor is None else direct(level, margins) * factor
+        def strength(level: Level, margins: Sequence[int]) -> Tensor | None:
+            return strength_map(psf, *level.centres(data, margins), shape, self.origin)
 
+        surround = view.surround(wings, psf.support, total, strength)
         filters = Rings.by_octave(shape, psf.support, "zero", data).whole(wings, points=2)
         return light_from_outside(surround, filters), warnings
 

@@ -46,7 +46,7 @@ class OccultedFrames:
         used: The dark pixels that are neither bad nor next to a lit one whose light is a guess.
         margin: The distance from the dark pixels to the occulters' edges.
         patches: The used pixels, pooled.
-        views: For each batch, the wider view, if there is a context.
+        views: For each batch, the wider view, beside the frames, if there is a context.
         like: An empty tensor with the precision and device to work in.
         batch: The most frames to work on at once.
     """
@@ -79,7 +79,7 @@ class OccultedFrames:
                 self.dark[rows].to(device),
                 padded.to(device),
                 [len(some) for some in points],
-                self.views[start // self.batch] if self.views else None,
+                self.views[start // self.batch].map(lambda v: v.to(device)) if self.views else None,
             )
 
     def pool(self, batch: Batch, residual: Tensor, light: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from semiblind._arrays import Array, as_mask, as_tensor
 from semiblind._errors import InputError
 from semiblind._limits import check_pixels
 from semiblind._shapes import draw_shape, is_shape
-from semiblind.imaging.blur import Context, plan_sweeps
+from semiblind.imaging.blur import Context, WiderView, plan_sweeps
 from semiblind.imaging.estimation.frames import OccultedFrames, on_device
 from semiblind.imaging.estimation.patches import Patches, edge_margin
 from semiblind.imaging.occulters import bounding_box, check_dark, find_occulters, lit_pixels
@@ -44,18 +44,9 @@ def prepare(
     if sensor.despike is not False:
         observed = _despiked(observed, masks, asked=bool(sensor.despike))
     observed, masks = _without_lit_pixels(observed, masks)
-    used, views = _usable(masks, observed.filled), []
+    used, views = _usable(masks, observed.filled), list[WiderView]()
     if context is not None:
-        images = context_images(context, shape, like)
-        for rows in (slice(start, start + batch) for start in range(0, len(masks), batch)):
-            floor = 0.0 if bias is None else float(bias[rows].nanmean() / observed.scale)
-            view, warnings = wider_view(
-                context, images[rows], observed.data[rows].to(like.device), floor
-            )
-            observed = replace(
-                observed, warnings=tuple(dict.fromkeys([*observed.warnings, *warnings]))
-            )
-            views.append(view)
+        observed, views = _with_views(observed, context, shape, bias, batch)
     on_host = masks.cpu().numpy()
     margin = edge_margin(observed.data, on_host)
     patches = Patches.of(on_host, used.cpu().numpy(), margin)
@@ -106,6 +97,19 @@ def _observe(
         warnings=next((part.warnings for part in parts if part.warnings), ()),
         notes=tuple(dict.fromkeys(note for part in parts for note in part.notes)),
     )
+
+
+def _with_views(
+    observed: Observed, context: Context, shape: tuple[int, ...], bias: Tensor | None, batch: int
+) -> tuple[Observed, list[WiderView]]:
+    """The frames with any warning about the context, and each batch's view, to wait beside them."""
+    images, views, warnings = context_images(context, shape, observed.data), [], observed.warnings
+    for rows in (slice(start, start + batch) for start in range(0, len(images), batch)):
+        floor = 0.0 if bias is None else bias[rows].nanmean((1, 2), keepdim=True) / observed.scale
+        view, more = wider_view(context, images[rows], observed.data[rows], floor)
+        views.append(view)
+        warnings += tuple(more)
+    return replace(observed, warnings=tuple(dict.fromkeys(warnings))), views
 
 
 def _masks(dark: Any, shape: tuple[int, ...], data: Tensor) -> Tensor:

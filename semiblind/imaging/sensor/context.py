@@ -7,10 +7,12 @@ from torch import Tensor
 
 from semiblind._arrays import as_array, as_tensor
 from semiblind._errors import InputError
+from semiblind._objects import unwrap
 from semiblind.imaging.blur import Context, Level, Pyramid, WiderView
 from semiblind.imaging.sensor.readout import Sensor
 
 _CELLS = 32  # along the frame's longer side, where it is compared with the context
+_OVERHANG = 0.02  # of the frame's side
 _MISMATCH = 0.15  # the median difference between the two, as a share of the light
 
 
@@ -20,7 +22,8 @@ def context_images(context: Context, shape: Sequence[int], like: Tensor) -> Tens
         raise InputError(
             f"context is a {type(context).__name__}; give semiblind.Context(images, origin, scale)."
         )
-    images, count = as_array(context.images, "The context"), math.prod(shape[:-2])
+    images = as_array(unwrap(context.images, "The context").array, "The context")
+    count = math.prod(shape[:-2])
     if images.ndim < 2 or math.prod(images.shape[:-2]) not in (1, count):
         raise InputError(
             f"The context has shape {tuple(images.shape)}, but there are {count} frames; give one "
@@ -52,10 +55,24 @@ def wider_view(
     gains = ratios.sort().values[:, ratios.shape[1] // 2, None]
     mismatch = (ratios / gains - 1).abs().sort().values[:, ratios.shape[1] // 2]
     view = WiderView(images * gains[..., None] - bias, context.origin, context.scale)
-    return view, [] if (mismatch < _MISMATCH).all() else [_UNLIKE]
+    is_alike = bool((mismatch < _MISMATCH).all())
+    return view, [_UNLIKE] * (not is_alike) + [_PARTIAL] * _stick_out(context, data.shape[1:], view)
+
+
+def _stick_out(context: Context, shape: Sequence[int], view: WiderView) -> bool:
+    """Whether the frames reach well beyond an edge of the context."""
+    corner = (start * context.scale for start in context.origin)
+    return any(
+        max(-start, start + size - room) > _OVERHANG * size + context.scale
+        for start, size, room in zip(corner, shape, view.extent, strict=True)
+    )
 
 
 _UNLIKE = (
     "The context does not look like the frames where the two overlap, so the light from outside "
     "may be wrong. Check that it shows the same exposure, and where it is placed."
+)
+_PARTIAL = (
+    "The frames reach beyond the edge of the context, so the light from outside is taken as zero "
+    "on that side. Check where the context is placed, or give a wider one."
 )

@@ -18,6 +18,7 @@ from semiblind.imaging.blur import (
     SplitConvolution,
     SplitGrid,
     Surround,
+    WiderView,
     light_from_outside,
 )
 from semiblind.imaging.estimation.coarse.basis import Basis
@@ -133,7 +134,7 @@ class Sweep:
     def _strength(self) -> Tensor | None:
         return self._strength_on(Level(self.basis.frame, 1), (0, 0))
 
-    def _strength_on(self, level: Level, margins: tuple[int, ...]) -> Tensor | None:
+    def _strength_on(self, level: Level, margins: Sequence[int]) -> Tensor | None:
         varying = self.basis.wings.values.get("varying")
         centres = level.centres(self.basis.like, margins)
         return None if varying is None else strength(varying, *centres, level.frame)
@@ -143,19 +144,19 @@ class Sweep:
 
     def _own_light(self, batch: Batch) -> tuple[Tensor, Surround | None]:
         """The frames less the offset, the glow and the light from outside; and its source."""
-        data, basis = batch.observed.data, self.basis
+        data, view, basis = batch.observed.data, batch.view, self.basis
         if basis.parameters.has_offset:
-            data = data - float(basis.y[-1])
+            offset = float(basis.y[-1])
+            data, view = data - offset, view and view.map(lambda images: images - offset)
         if self.glow is not None:
             data = data - glow_images(self.glow[batch.rows], basis.frame, data)
-        if batch.view is None:
-            return data, None
-        direct = batch.view.surround(basis.scattered, basis.wings.support, basis.ratio)
+        return (data, None) if view is None else self._less_outside(data, view)
 
-        def surround(level: Level, margins: Sequence[int]) -> Tensor:
-            factor = self._strength_on(level, tuple(margins))
-            return direct(level, margins) if factor is None else direct(level, margins) * factor
-
+    def _less_outside(self, data: Tensor, view: WiderView) -> tuple[Tensor, Surround]:
+        basis = self.basis
+        surround = view.surround(
+            basis.scattered, basis.wings.support, basis.ratio, self._strength_on
+        )
         return data - basis.ratio * light_from_outside(surround, basis.whole), surround
 
     def _deblur(self, data: Tensor, direct: Tensor, refinements: int) -> Tensor:
@@ -192,6 +193,9 @@ class Sweep:
         ones = self.basis.like.new_ones(1, *level.frame)
         if not (self.basis.parameters.has_offset or self.glow is not None):
             return ones.new_full((1, *level.shape), 1 / (1 + self.basis.ratio))
+        if self.frames.views and self.basis.parameters.has_offset:  # the context has it too
+            view = self.frames.views[0].map(lambda images: ones.new_ones(images[:1].shape))
+            ones, _ = self._less_outside(ones, view)
         return Pyramid(self._operator.resolvent(ones))[level]
 
     def _with_columns(self, table: Tensor, pooled: Pooled) -> LinearFit:
