@@ -56,7 +56,10 @@ _HOMES = {
     "fit_separable": "separable",
     "SeparableFit": "separable",
     # Not public, but pickles name them.
+    "Additions": "imaging.deconvolution.additions",
+    "Core": "imaging.estimation",
     "Curve": "imaging.psf",
+    "Detector": "imaging.psf",
     "CustomPSF": "imaging.psf",
     "Shadow": "imaging.estimation.result",
     "StrayLight": "imaging.estimation.result",

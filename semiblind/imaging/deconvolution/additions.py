@@ -12,6 +12,7 @@ from torch import Tensor
 
 from semiblind._arrays import as_tensor, broadcast
 from semiblind._errors import InputError
+from semiblind._pickles import stable_name
 from semiblind.imaging.blur import (
     Context,
     Level,
@@ -31,6 +32,7 @@ _NOTABLE = 0.01  # a share of the light
 _WIDER = 1.2  # a support this many times the usual one belongs to a larger field
 
 
+@stable_name
 @dataclass(frozen=True)
 class Additions:
     """The options of `Deconvolver` that have these names."""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from semiblind._arrays import as_number, as_tensor
+from semiblind._arrays import as_number, as_point, as_tensor
 from semiblind._errors import InputError, check_choice
 from semiblind._files import PathLike, read_text
 from semiblind._limits import MAX_PSF_BYTES
@@ -20,12 +20,8 @@ from semiblind.imaging.psf.variation import Detector
 
 _KEYS = {"format", "format_version", "model", "support", "boundary", "pixel_size"}
 _KEYS |= {"parameters", "covariance", "kernel"}
-_KEYS |= {
-    "flat_radius",
-    "core_fwhm",
-    "detector",
-    "preparation",
-}  # version 2 adds these, all optional
+_KEYS |= {"flat_radius", "core_fwhm", "detector", "preparation"}  # optional, and new in version 2
+_STEPS = {"bias", "flat", "background", "context"}  # of the preparation, each true or false
 
 
 def load_psf(path: PathLike) -> PSF:
@@ -88,17 +84,25 @@ def _from_document(document: Any) -> PSF:
 def _read_measurements(document: dict[str, Any], psf: PSF) -> None:
     """What the fit recorded beside the kernel."""
     if document.get("core_fwhm") is not None:
-        core = _table(document, "core_fwhm")
+        _check_keys(core := _table(document, "core_fwhm"), {"value", "stderr"})
         width = as_number(core["value"], "core_fwhm", minimum=0, strict=True)
         psf.core_fwhm = width, as_number(core["stderr"], "core_fwhm's stderr", minimum=0)
     if document.get("detector") is not None:
-        detector, reference = _table(document, "detector"), None
-        if detector.get("reference") is not None:
-            row, column = (as_number(n, "the detector's reference") for n in detector["reference"])
-            reference = row, column
-        psf.detector = Detector(as_shape(detector["shape"], "the detector's shape"), reference)
+        _check_keys(detector := _table(document, "detector"), {"shape", "reference"})
+        if len(shape := as_shape(detector["shape"], "the detector's shape")) != 2:
+            raise InputError(f"the detector's shape is {list(shape)}; give its rows and columns.")
+        place = detector.get("reference")
+        psf.detector = Detector(
+            shape, None if place is None else as_point(place, "the detector's reference")
+        )
     if document.get("preparation") is not None:
-        psf.preparation = _table(document, "preparation")
+        _check_keys(steps := _table(document, "preparation"), {*_STEPS, "offset"})
+        for name in sorted(_STEPS & steps.keys()):
+            if not isinstance(steps[name], bool):
+                raise InputError(f"{name} is {json.dumps(steps[name])}; write true or false.")
+        if "offset" in steps:
+            steps["offset"] = as_number(steps["offset"], "offset")
+        psf.preparation = steps
 
 
 def _power_law(document: dict[str, Any], common: dict[str, Any]) -> PSF:
@@ -108,7 +112,9 @@ def _power_law(document: dict[str, Any], common: dict[str, Any]) -> PSF:
         numbers = np.array(value, object).flat
         unset = value is None and name not in ("alpha", "beta")
         if not unset and any(type(number) not in (int, float) for number in numbers):
-            raise InputError(f"{name} is {json.dumps(value)}; write plain numbers, such as 0.7.")
+            raise InputError(
+                f"{name} is {json.dumps(value):.200}; write plain numbers, such as 0.7."
+            )
     return PowerLawPSF(
         as_shape(document["support"], "support"),
         alpha=given.pop("alpha"),

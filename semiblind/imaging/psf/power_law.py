@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from semiblind._arrays import as_number, as_tensor
 from semiblind._errors import InputError
+from semiblind._memory import budget
 from semiblind._pickles import stable_name
 from semiblind.imaging.psf.base import (
     PSF,
@@ -24,11 +25,12 @@ from semiblind.imaging.psf.base import (
 from semiblind.imaging.psf.boundary import Boundary
 from semiblind.imaging.psf.kernels import as_kernel
 from semiblind.imaging.psf.profile import RingLight
-from semiblind.imaging.psf.variation import TERMS
+from semiblind.imaging.psf.variation import TERMS, Detector
 from semiblind.imaging.psf.wings import Wings
 
 SEGMENTS = 12
 _MANY_PIXELS = 1024**2  # in a support that is made in the precision of the images
+_HUGE = 8192**2  # pixels in a support for which the memory is checked
 _FEW_PIXELS = 128**2  # in a support that is summed pixel by pixel
 
 
@@ -134,15 +136,25 @@ class PowerLawPSF(PSF):
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        if (self.flat_radius or 1) > 1:  # the exponents mean other radii without it
-            destination[f"{prefix}flat_radius"] = torch.tensor(
-                self.flat_radius, dtype=torch.float64
-            )
+        # The parameters mean something else without these. Absent ones add no key.
+        extras = {
+            "flat_radius": self.flat_radius if (self.flat_radius or 1) > 1 else None,
+            "core_fwhm": self.core_fwhm,
+            "detector": self.detector and (*self.detector.shape, *(self.detector.reference or ())),
+        }
+        for name, value in extras.items():
+            if value:
+                destination[prefix + name] = torch.tensor(value, dtype=torch.float64)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
         if f"{prefix}beta" in state_dict:
-            radius = state_dict.pop(f"{prefix}flat_radius", None)
-            self.flat_radius = None if radius is None else float(radius)
+            radius, core, place = (
+                state_dict.pop(prefix + name, torch.zeros(0)).tolist()
+                for name in ("flat_radius", "core_fwhm", "detector")
+            )
+            self.flat_radius, self.core_fwhm = radius or None, tuple(core) or self.core_fwhm
+            if place:
+                self.detector = Detector(tuple(map(int, place[:2])), tuple(place[2:]) or None)
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
     @property
@@ -190,6 +202,7 @@ class PowerLawPSF(PSF):
 
     def _samples(self, values: Values) -> Tensor:
         alpha = values["alpha"]
+        _check_room(self.support, alpha)
         x, y = offsets(self.support, alpha)
         copies: Tensor | float = 1.0
         if self._is_round:
@@ -260,8 +273,18 @@ def _parameter(name: str, value: Any) -> Any:
         "varying": (tensor.shape == (TERMS,), "the coefficients of x, y, x², xy and y²"),
     }[name]
     if not (valid and tensor.isfinite().all()):
-        raise InputError(f"{name} is {tensor.tolist()}; give {wanted}.")
+        raise InputError(f"{name} is {tensor.tolist()!s:.200}; give {wanted}.")
     return nn.Parameter(tensor)
+
+
+def _check_room(support: Sequence[int], like: Tensor) -> None:
+    """Refuse a kernel of which not even two copies fit into the free memory."""
+    size = math.prod(support) * like.element_size()
+    if math.prod(support) > _HUGE and size > budget(None, like.device):
+        raise InputError(
+            f"The PSF's support of {support[0]:,} × {support[1]:,} takes {size / 1e9:.3g} GB, too "
+            f"much for this machine. It need not be more than twice as wide as the images."
+        )
 
 
 def _copies(offset: Tensor, size: int) -> Tensor:

@@ -11,9 +11,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from semiblind._pickles import stable_name
+
 TERMS = 5
 
 
+@stable_name
 class Detector(NamedTuple):
     """The frames on which a varying PSF was fitted.
 

@@ -20,6 +20,7 @@ import torch
 from torch import Tensor
 
 from semiblind._errors import InputError
+from semiblind._pickles import stable_name
 from semiblind.imaging.estimation.core.segments import Floats, Segment, band, find_segments
 from semiblind.optim import Options
 from semiblind.separable import fit_separable
@@ -38,6 +39,7 @@ _OPTIONS = Options(max_iterations=30, tolerance=1e-7)
 _MODEL_ERROR = 0.01
 
 
+@stable_name
 @dataclass(frozen=True, eq=False)
 class Core:
     """The optics' blur before the pixels bin it, as the Gaussian that fits an edge best.
