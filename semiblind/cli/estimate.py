@@ -15,6 +15,7 @@ from semiblind.cli.sensor import add_sensor, sensor_keywords
 
 if TYPE_CHECKING:
     from semiblind import PSFFit
+    from semiblind.io.image import Image
     from semiblind.io.stack import Stack
 
 _FITS = (".fits", ".fit", ".fts")
@@ -97,7 +98,6 @@ def run(args: argparse.Namespace) -> int:
     import numpy as np
 
     from semiblind.imaging.estimation import estimate_psf
-    from semiblind.io.context import reference_pixel
     from semiblind.io.names import short_name
     from semiblind.io.paths import find_images, is_single_file, plan_outputs
     from semiblind.io.stack import Stack
@@ -125,9 +125,7 @@ def run(args: argparse.Namespace) -> int:
         for place, keywords in jobs.items():
             with progress(quiet=args.quiet) as advance:
                 fits.append(fit := estimate_psf(**keywords, progress=advance))
-            fit.psf.pixel_size = first.pixel_size
-            if fit.psf.detector is not None:
-                fit.psf.detector = fit.psf.detector._replace(reference=reference_pixel(first))
+            _place_on_detector(fit, first)
             (folder / place).mkdir(exist_ok=True)
             write_fit(
                 folder / place, fit, {"frames": [short_name(path) for path in paths]}, **style
@@ -142,6 +140,19 @@ def run(args: argparse.Namespace) -> int:
     if not args.quiet:
         print(f"Wrote the PSF, the corrected frames and report.png in {args.output}")
     return int(not all(fit.converged for fit in fits))
+
+
+def _place_on_detector(fit: "PSFFit", image: "Image") -> None:
+    """Give the PSF what only the file knows, unless it came with its own."""
+    from semiblind.imaging.deconvolution import size_mismatch
+    from semiblind.io.context import reference_pixel
+
+    psf = fit.psf
+    psf.pixel_size = psf.pixel_size or image.pixel_size
+    if mismatch := size_mismatch(psf, image.pixel_size):
+        fit.warnings.append(mismatch)
+    if psf.detector is not None and psf.detector.reference is None:
+        psf.detector = psf.detector._replace(reference=reference_pixel(image))
 
 
 def _protect_inputs(args: argparse.Namespace, frames: list[Path], names: list[str]) -> None:

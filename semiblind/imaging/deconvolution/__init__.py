@@ -5,7 +5,8 @@ Start at `deconvolver`, which takes users' arrays. `plan` cuts them into batches
 penalty.
 """
 
+from semiblind.imaging.deconvolution.additions import size_mismatch
 from semiblind.imaging.deconvolution.deconvolver import Deconvolver, deconvolve
 from semiblind.imaging.deconvolution.restore import Restored, Restorer
 
-__all__ = ["Deconvolver", "Restored", "Restorer", "deconvolve"]
+__all__ = ["Deconvolver", "Restored", "Restorer", "deconvolve", "size_mismatch"]

@@ -10,7 +10,7 @@ from torch import Tensor
 from semiblind._arrays import Array, like
 from semiblind._objects import Unwrapped
 from semiblind.imaging.blur import Blur, Grid, Level, Pyramid
-from semiblind.imaging.deconvolution import Restorer
+from semiblind.imaging.deconvolution import Restorer, size_mismatch
 from semiblind.imaging.estimation.checks.messages import Messages
 from semiblind.imaging.estimation.checks.verdict import Verdict
 from semiblind.imaging.estimation.coarse.glow import glow_images
@@ -34,7 +34,9 @@ def fitted_psf(
     """The PSF, with its covariance and a record of how the frames were prepared."""
     parameters, sensor = fitted.parameters, frames.sensor
     psf = parameters.fitted(fitted.result.y, verdict.covariance)
-    psf.boundary, psf.pixel_size = fitted.boundary, pixel_size or psf.pixel_size
+    psf.boundary = fitted.boundary
+    if parameters.free.any() or not psf.pixel_size:  # a known PSF stays that of its own pixels
+        psf.pixel_size = pixel_size or psf.pixel_size
     if getattr(psf, "varying", None) is not None:
         psf.detector = psf.detector or Detector(frames.shape)
     psf.core_fwhm = psf.core_fwhm if core is None else (core.fwhm, core.stderr)
@@ -162,6 +164,8 @@ def assemble_fit(
     """The result, in the kind and the units of the frames that were `given`."""
     corrected = correct(frames, fitted, psf)
     messages = gather_messages(frames, fitted, verdict, psf, corrected)
+    if mismatch := size_mismatch(psf, given.pixel_size):
+        messages.warnings.append(mismatch)
     if self_check and verdict.unexplained is None:
         messages.notes.append("No self-check was made: the dark mask is too small to be split.")
     observed, result, stderr, unit = frames.observed, fitted.result, psf.stderr, frames.unit
