@@ -17,13 +17,11 @@ from semiblind.imaging.estimation import core
 from semiblind.imaging.estimation.assemble import assemble_fit, fitted_psf
 from semiblind.imaging.estimation.checks.verdict import judge
 from semiblind.imaging.estimation.frames import OccultedFrames
-from semiblind.imaging.estimation.parameters import Parameters
-from semiblind.imaging.estimation.prepare import prepare, with_wider_margin
+from semiblind.imaging.estimation.prepare import prepare
 from semiblind.imaging.estimation.progress import Progress
 from semiblind.imaging.estimation.result import PSFFit
-from semiblind.imaging.estimation.route import Fitter, sees_the_core
-from semiblind.imaging.estimation.solution import Fitted, Outside
-from semiblind.imaging.psf import BOUNDARIES, Boundary, natural_support
+from semiblind.imaging.estimation.route import Settings, fit_wings
+from semiblind.imaging.psf import BOUNDARIES, Boundary
 from semiblind.imaging.sensor import Sensor
 from semiblind.optim import Iteration
 from semiblind.optim.host import full_precision
@@ -99,36 +97,26 @@ def estimate_psf(
     _check_options(boundary, offset, context)
     given, sensor, like = _take(frames, sensor_options, device, dtype)
     stages, room = Progress(callback, progress), budget(memory, like.device)
-    added = ["angular"] * angular + ["varying"] * varying
-    weight = as_number(smoothness, "smoothness", minimum=0)
-    steps = int(as_number(max_iterations, "max_iterations", minimum=1))
-
-    def fit(frames: OccultedFrames) -> tuple[Fitted, Outside]:
-        support, margin = _support(frames, boundary, context), frames.margin
-        parameters = Parameters(
-            psf,
-            support,
-            freeze=freeze or (),
-            bounds=bounds or {},
-            offset=offset,
-            margin=margin,
-            added=added,
-        )
-        fitter = Fitter(
-            frames, parameters, weight, strict, background, steps, stages.iteration, room
-        )
-        is_known = not parameters.free.any()  # such a PSF keeps the boundary of its own fit
-        default = "zero" if context else parameters.psf.boundary if is_known else None
-        return fitter.fit(default if boundary == "auto" else boundary)
-
+    settings = Settings(
+        psf=psf,
+        boundary=None if boundary == "auto" else boundary,
+        freeze=freeze or (),
+        bounds=bounds or {},
+        offset=offset,
+        added=["angular"] * angular + ["varying"] * varying,
+        background=background,
+        smoothness=as_number(smoothness, "smoothness", minimum=0),
+        strict=strict,
+        max_iterations=int(as_number(max_iterations, "max_iterations", minimum=1)),
+        callback=stages.iteration,
+        budget=room,
+    )
     with torch.inference_mode(False), torch.no_grad(), full_precision():
         stages.next_stage()
         occulted = prepare(given.array, unwrap(dark, "dark").array, sensor, context, like, room)
         optics = _measure_core(occulted) if measure_core else None
         stages.next_stage()
-        fitted, outside = fit(occulted)
-        while sees_the_core(fitted) and (narrower := with_wider_margin(occulted)):
-            fitted, outside = fit(occulted := narrower)
+        occulted, fitted, outside = fit_wings(occulted, settings)
         stages.next_stage()
         verdict = judge(occulted, fitted, outside=outside, self_check=self_check)
         found = fitted_psf(occulted, fitted, verdict, given.pixel_size, optics)
@@ -155,15 +143,6 @@ def _check_options(boundary: str, offset: bool, context: Context | None) -> None
         raise InputError(
             f"A context shows the light outside the frames; leave out boundary={boundary!r}."
         )
-
-
-def _support(frames: OccultedFrames, boundary: str, context: Context | None) -> tuple[int, ...]:
-    """Wide enough for every source to reach every pixel."""
-    shape = frames.shape
-    if context is not None:
-        sizes = zip(frames.views[0].shape, shape, strict=True)
-        shape = tuple(max(round(size * context.scale), own) for size, own in sizes)
-    return natural_support(shape, "periodic" if boundary == "periodic" else "zero")
 
 
 def _measure_core(frames: OccultedFrames) -> core.Core:

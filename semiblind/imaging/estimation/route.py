@@ -1,10 +1,11 @@
 """Choosing the boundary and the route, and running the fit."""
 
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from semiblind._errors import InputError
 from semiblind.imaging.blur import Blur, Grid, plan_estimation
@@ -14,8 +15,9 @@ from semiblind.imaging.estimation.exact.joint_fit import JointFit
 from semiblind.imaging.estimation.exact.start import Start
 from semiblind.imaging.estimation.frames import OccultedFrames, on_device
 from semiblind.imaging.estimation.parameters import Parameters
+from semiblind.imaging.estimation.prepare import with_wider_margin
 from semiblind.imaging.estimation.solution import Callback, Fitted, Outside
-from semiblind.imaging.psf import Boundary, PowerLawPSF
+from semiblind.imaging.psf import Boundary, PowerLawPSF, natural_support
 
 _DARK_BORDER = 0.25  # of the frame's mean brightness
 _CONFIRMS, _OVERRULES = 6.0, 25.0  # differences in χ², for and against what the border suggests
@@ -24,7 +26,48 @@ _STEEP, _WEAK_CORE = 3.5, 0.7  # the first exponent, and alpha. Stray light fall
 _LEAST_ALPHA = 0.3  # with a weaker core, dividing by the transfer function is a poor inverse
 
 
-def sees_the_core(fitted: Fitted) -> bool:
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The options that `estimate_psf` documents. `added` names the PSF's optional parameters."""
+
+    psf: nn.Module | None
+    boundary: Boundary | None
+    freeze: Collection[str]
+    bounds: Mapping[str, tuple[Any, Any]]
+    offset: bool
+    added: Collection[str]
+    background: bool
+    smoothness: float
+    strict: bool
+    max_iterations: int
+    callback: Callback
+    budget: int
+
+
+def fit_wings(frames: OccultedFrames, settings: Settings) -> tuple[OccultedFrames, Fitted, Outside]:
+    """Fit the PSF, with masks that keep farther from the edges for as long as it sees the core."""
+    while True:
+        fitted, outside = Fitter(frames, _unknowns(frames, settings), settings).fit()
+        if not (_sees_the_core(fitted) and (narrower := with_wider_margin(frames))):
+            return frames, fitted, outside
+        frames = narrower
+
+
+def _unknowns(frames: OccultedFrames, settings: Settings) -> Parameters:
+    """The support is wide enough for every source, in a context too, to reach every pixel."""
+    field = tuple(map(max, frames.shape, frames.views[0].extent)) if frames.views else frames.shape
+    return Parameters(
+        settings.psf,
+        natural_support(field, settings.boundary or "zero"),
+        freeze=settings.freeze,
+        bounds=settings.bounds,
+        offset=settings.offset,
+        margin=frames.margin,
+        added=settings.added,
+    )
+
+
+def _sees_the_core(fitted: Fitted) -> bool:
     """Whether the mask is so near to a soft edge that the wings hold the tail of the optical core.
 
     Such a tail is steep. Carried on into the flat centre, it takes much of the core's light, and
@@ -39,22 +82,18 @@ def sees_the_core(fitted: Fitted) -> bool:
 
 @dataclass(frozen=True)
 class Fitter:
-    """The frames, the unknowns, and the settings that `estimate_psf` documents."""
+    """One fit of some unknowns to some frames."""
 
     frames: OccultedFrames
     parameters: Parameters
-    smoothness: float
-    strict: bool
-    background: bool
-    max_iterations: int
-    callback: Callback
-    budget: int
+    settings: Settings
 
     def __post_init__(self) -> None:
-        count, pixels = len(self.parameters.names), int(self.frames.patches.count.sum())
-        if not count and not self.background:
+        names, pixels = self.parameters.names, int(self.frames.patches.count.sum())
+        if not names and not self.settings.background:
             raise InputError("Every parameter is frozen, so there is nothing to fit.")
-        if pixels <= (count := sum(not n.startswith("angular") for n in self.parameters.names)) + 1:
+        count = sum(not name.startswith("angular") for name in names)  # its prior holds that
+        if pixels <= count + 1:
             raise InputError(
                 f"The dark mask has too few usable pixels ({pixels}) for {count} parameters; "
                 f"enlarge it, add frames, or freeze parameters. A frame taken in the dark is no "
@@ -66,14 +105,14 @@ class Fitter:
                 f"The PSF varies over a field of shape {detector.shape}, but the frames have shape "
                 f"{self.frames.shape}; give frames of the whole field."
             )
-        if (option := self._coarse_option) and (self.strict or not self._is_smooth):
+        if (option := self._coarse_option) and (self.settings.strict or not self._is_smooth):
             raise InputError(
                 f"{option} needs the built-in power law, without core_width, and not strict."
             )
 
-    def fit(self, boundary: Boundary | None) -> tuple[Fitted, Outside]:
-        """Without a boundary, the data choose between zero and reflect."""
-        rounds, outside = None, Outside()
+    def fit(self) -> tuple[Fitted, Outside]:
+        """If nothing sets the boundary, the data choose between zero and reflect."""
+        rounds, outside, boundary = None, Outside(), self._boundary
         if boundary is None:
             rounds, outside = self._choose_boundary()
             boundary = rounds.boundary
@@ -86,11 +125,17 @@ class Fitter:
             rounds.release(self.parameters)
         while not (rounds.is_settled or self._needs_every_pixel(rounds)):
             rounds.advance()
-        if self._needs_every_pixel(rounds) or self.strict:
+        if self._needs_every_pixel(rounds) or self.settings.strict:
             scenes = self.frames.observed.data
             near = Start(rounds.y, scenes, rounds.noise, rounds.effective_noise, rounds.history)
             return self._exactly(boundary, near), outside
-        return rounds.finish(self.max_iterations), outside
+        return rounds.finish(self.settings.max_iterations), outside
+
+    @property
+    def _boundary(self) -> Boundary | None:
+        """Zero within a context. A known PSF keeps the boundary of its own fit."""
+        own = None if self.parameters.free.any() else self.parameters.psf.boundary
+        return "zero" if self.frames.views else self.settings.boundary or own
 
     @property
     def _round_wings(self) -> Parameters:
@@ -113,7 +158,7 @@ class Fitter:
             if isinstance(self.parameters.psf, PowerLawPSF)
             else {}
         )
-        used = {"background": self.background, "context": bool(self.frames.views)}
+        used = {"background": self.settings.background, "context": bool(self.frames.views)}
         used |= {name: name in values for name in ("angular", "varying")}
         return next((name for name, is_used in used.items() if is_used), None)
 
@@ -167,7 +212,10 @@ class Fitter:
                 blur.invert(batch.observed.data, 2).to(data.device) for batch in frames.batches()
             ]
             frames = replace(frames, observed=replace(frames.observed, data=torch.cat(parts)))
-        return Rounds(frames, parameters, boundary, self.smoothness, self.background, self.callback)
+        given = self.settings
+        return Rounds(
+            frames, parameters, boundary, given.smoothness, given.background, given.callback
+        )
 
     def _known_blur(self, boundary: Boundary) -> Blur:
         like, kernel = self.frames.like, self.parameters.psf.get_buffer("known_kernel")
@@ -178,10 +226,19 @@ class Fitter:
         frames, parameters, device = self.frames, self.parameters, self.frames.like.device
         grid = Grid(frames.shape, parameters.psf.support, boundary, whole_period=True)
         plan = plan_estimation(
-            grid, frames.like.new_empty(len(frames.dark), 0), len(parameters.names), self.budget
+            grid,
+            frames.like.new_empty(len(frames.dark), 0),
+            len(parameters.names),
+            self.settings.budget,
         )
         masks: dict[str, Any] = {"dark": frames.dark.to(device), "used": frames.used.to(device)}
         frames = replace(frames, observed=on_device(frames.observed, device), **masks)
         model = BlurModel(parameters, grid, frames.observed.data, plan.batch, plan.keep)
-        joint = JointFit(frames, model, self.smoothness, self.strict, self.max_iterations)
-        return joint.solve(near, self.callback)
+        joint = JointFit(
+            frames,
+            model,
+            self.settings.smoothness,
+            self.settings.strict,
+            self.settings.max_iterations,
+        )
+        return joint.solve(near, self.settings.callback)
