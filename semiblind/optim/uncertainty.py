@@ -17,3 +17,10 @@ def covariance(schur: Tensor, free: Tensor, variance: float) -> Tensor:
     root = scale * vectors * values.clamp(min=torch.finfo(values.dtype).eps).rsqrt()
     result = torch.zeros_like(schur).masked_scatter(known[:, None] & known, root @ root.T)
     return variance * result + torch.where(free & ~known, torch.inf, 0).diag()
+
+
+def independent_parts(correlation: Tensor) -> Tensor:
+    """Orthogonal rows whose Gram matrix is this one, whose entries are at most about 1."""
+    # MKL's eigensolver can fail on a matrix with many rows of zeros, but not once it is shifted.
+    values, vectors = torch.linalg.eigh(correlation + torch.eye(len(correlation)).to(correlation))
+    return (vectors * (values - 1).clamp(min=0).sqrt()).T

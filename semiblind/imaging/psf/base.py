@@ -27,6 +27,7 @@ from semiblind.imaging.psf.rescale import rescale
 from semiblind.imaging.psf.saving import write_document
 from semiblind.imaging.psf.variation import TERMS, Detector
 from semiblind.optim.autograd import jacobian_products
+from semiblind.optim.uncertainty import independent_parts
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -195,9 +196,8 @@ class PSF(nn.Module):
     def _independent_errors(self) -> Tensor:
         """Rows of changes in the parameters: independent errors of one standard deviation."""
         assert self.covariance is not None
-        scale = self.covariance.diagonal().sqrt().clamp(1e-100, 1e100)[:, None]
-        variances, axes = torch.linalg.eigh((self.covariance / scale / scale.T).clamp(-1, 1))
-        return (scale * axes * variances.clamp(min=0).sqrt()).T
+        scale = self.covariance.diagonal().sqrt().clamp(1e-100, 1e100)
+        return independent_parts((self.covariance / scale / scale[:, None]).clamp(-1, 1)) * scale
 
 
 @stable_name

@@ -27,6 +27,7 @@ from semiblind.imaging.estimation.coarse.basis import Basis
 from semiblind.imaging.estimation.linear import LinearFit
 from semiblind.imaging.estimation.solution import Penalty
 from semiblind.optim import Box, Operator, Problem
+from semiblind.optim.uncertainty import independent_parts
 
 
 @dataclass(frozen=True)
@@ -150,5 +151,4 @@ def _root(gram: Tensor, whole: Tensor | None = None) -> Tensor:
         return factor
     sizes = (gram if whole is None else whole).diagonal()
     scale = sizes.where(sizes > 0, 1).sqrt()
-    values, vectors = torch.linalg.eigh(gram / scale / scale[:, None])
-    return values.clamp(min=0).sqrt()[:, None] * vectors.T * (scale * (sizes > 0))
+    return independent_parts(gram / scale / scale[:, None]) * (scale * (sizes > 0))
