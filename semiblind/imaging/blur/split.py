@@ -72,9 +72,14 @@ class SplitGrid:
             pairs = zip(shape, cells, strict=True)
             self._rows, self._columns = (_interpolation(n, c, boundary).to(like) for n, c in pairs)
             cells = [self._rows.shape[1], self._columns.shape[1]]
+            # An end that no pair of pixels spans would only spoil the interpolation beside it.
+            self._far_support = [
+                4 * n if boundary == "zero" and s >= 2 * n - 1 else s
+                for n, s in zip(shape, support, strict=True)
+            ]
             self._far_reach = [
                 min(math.ceil(s / 2 / step), count if boundary == "zero" else s)
-                for s, step, count in zip(support, self._steps, cells, strict=True)
+                for s, step, count in zip(self._far_support, self._steps, cells, strict=True)
             ]
             self.coarse = Grid(cells, [2 * n + 1 for n in self._far_reach], boundary)
 
@@ -91,7 +96,7 @@ class SplitGrid:
             lambda x, y: light * wings(x, y) * (1 - self._inner(x, y)),
             self._far_reach,
             self._steps,
-            self._support,
+            self._far_support,
             points=2 if rough else 1,
         )
         return SplitConvolution(self, *map(self._transfer, (self.fine, self.coarse), (near, far)))
@@ -104,9 +109,8 @@ class SplitGrid:
     def _inner(self, x: Tensor, y: Tensor) -> Tensor:
         """The share of the kernel that is near: 1 at the centre, and 0 from R on."""
         t = ((x.hypot(y) / self._radius - 0.1) / 0.9).clamp(0, 1)
-        return 1 - t**4 * (
-            35 + t * (-84 + t * (70 - 20 * t))
-        )  # three derivatives vanish at the ends
+        # Three derivatives of this step vanish at its ends.
+        return 1 - t**4 * (35 + t * (-84 + t * (70 - 20 * t)))
 
     def _transfer(self, grid: Grid, kernel: Tensor) -> Tensor:
         return grid.transfer(kernel.to(self._like.dtype).to(self._like.device))
