@@ -186,7 +186,9 @@ class Fitter:
             chosen.advance()
             other.advance()
             lead = chosen.lead_over(other)
-            is_decisive = not -_OVERRULES < lead < _CONFIRMS
+            # A fit that is still on its way may trail only because its priors weigh more as yet.
+            is_early = chosen.is_rough and chosen.count < _TRIAL_ROUNDS
+            is_decisive = lead >= _CONFIRMS or (lead <= -_OVERRULES and not is_early)
         if is_decisive and lead < 0:
             chosen, other = other, chosen
         is_bright = bool(sides.max() > _DARK_BORDER)

@@ -46,6 +46,7 @@ class Rounds:
         gain: How much the last round changed the predictions, in χ².
         noise: The width of a residual of unit weight.
         effective_noise: The white noise that would mislead as much, which weighs the priors.
+        is_rough: Whether the last step was so long that its own error outweighs the residuals.
     """
 
     frames: OccultedFrames
@@ -58,6 +59,7 @@ class Rounds:
     gain: float = math.inf
     noise: float = math.inf
     effective_noise: float = math.inf
+    is_rough: bool = True
     history: tuple[Iteration, ...] = ()
     y: Tensor = field(init=False)
     _basis: Basis = field(init=False)  # of the last pass
@@ -182,9 +184,9 @@ class Rounds:
         self.noise = self.frames.noise(fit.variance(after) ** 0.5)
         # A long step is not known as well as the noise would suggest.
         change = float((fit.pooled.weight * (after - before).square()).sum().sqrt())
-        effective = max(
-            self.frames.noise(self.noise, fit.inflation(after)), _ERROR_OF_A_ROUND * change
-        )
+        misleading = self.frames.noise(self.noise, fit.inflation(after))
+        effective = max(misleading, _ERROR_OF_A_ROUND * change)
+        self.is_rough = effective > misleading
         # Small changes would only keep the rounds from settling.
         if not 0.8 < effective / self.effective_noise < 1.25:
             self.effective_noise = effective
