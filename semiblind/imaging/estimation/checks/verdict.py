@@ -53,7 +53,7 @@ def judge(frames: OccultedFrames, fitted: Fitted, *, outside: Outside, self_chec
     blur = faint_change(fit, (fit.columns @ (vectors * values.clamp(min=0).sqrt())).T)
     names = _unused(frames, fitted) if misfits and unexplained else ["context"] * outside.in_doubt
     outcomes = {name: try_option(fitted, t, noise) for name, t in fitted.trials(names).items()}
-    helpful = _helpful(outcomes, abs(unexplained)) if misfits and unexplained else {}
+    helpful = _helpful(outcomes, abs(unexplained), outside) if misfits and unexplained else {}
     doubts = [outcome.doubt for name, outcome in helpful.items() if name != "context"][:1]
     if "context" in outcomes and (outside.in_doubt or "context" in helpful):
         doubts.append(outcomes["context"].doubt)
@@ -65,16 +65,18 @@ def judge(frames: OccultedFrames, fitted: Fitted, *, outside: Outside, self_chec
     return Verdict(sum(doubts, covariance), unexplained, misfits, helpful, blur)
 
 
-def _helpful(outcomes: dict[str, Outcome], error: float) -> dict[str, Outcome]:
+def _helpful(outcomes: dict[str, Outcome], error: float, outside: Outside) -> dict[str, Outcome]:
     """The two likeliest options that predict better.
 
     A few occulters may be too few to confirm any. The likeliest then stands, unless it is a glow,
-    which can fit any one occulter.
+    which can fit any one occulter. Frames that look like a cut-out need no such proof of a context.
     """
     likely = [item for item in outcomes.items() if item[1].gain > _LIKELIER]
     likely.sort(key=lambda item: -item[1].gain)
     confirmed = [item for item in likely if item[1].error < _HELPS * error]
-    return dict(confirmed[:2] or [item for item in likely if item[0] != "background"][:1])
+    best = confirmed[:2] or [item for item in likely if item[0] != "background"][:1]
+    is_cut_out = outside.is_bright and outside.in_doubt
+    return dict(best + [item for item in likely if item[0] == "context" and is_cut_out])
 
 
 def _beyond_the_support(fitted: Fitted) -> Tensor:
