@@ -182,12 +182,13 @@ class Fitter:
         # A dark border suggests that nothing shines outside, and a bright one more of the same.
         sides, is_decisive = self._sides(), False
         chosen, other = (reflect, zero) if sides.mean() > _DARK_BORDER else (zero, reflect)
+        has_more = parameters.fits("varying") or self.settings.background
         while not is_decisive and chosen.count < _TRIAL_ROUNDS and not chosen.is_settled:
             chosen.advance()
             other.advance()
             lead = chosen.lead_over(other)
-            # A fit that is still on its way may trail only because its priors weigh more as yet.
-            is_early = chosen.is_rough and chosen.count < _TRIAL_ROUNDS
+            # Optional parts are held in the first round, and need two more to catch up.
+            is_early = has_more and chosen.count < _TRIAL_ROUNDS and not chosen.is_settled
             is_decisive = lead >= _CONFIRMS or (lead <= -_OVERRULES and not is_early)
         if is_decisive and lead < 0:
             chosen, other = other, chosen

@@ -46,7 +46,6 @@ class Rounds:
         gain: How much the last round changed the predictions, in χ².
         noise: The width of a residual of unit weight.
         effective_noise: The white noise that would mislead as much, which weighs the priors.
-        is_rough: Whether the last step was so long that its own error outweighs the residuals.
     """
 
     frames: OccultedFrames
@@ -59,7 +58,6 @@ class Rounds:
     gain: float = math.inf
     noise: float = math.inf
     effective_noise: float = math.inf
-    is_rough: bool = True
     history: tuple[Iteration, ...] = ()
     y: Tensor = field(init=False)
     _basis: Basis = field(init=False)  # of the last pass
@@ -186,7 +184,6 @@ class Rounds:
         change = float((fit.pooled.weight * (after - before).square()).sum().sqrt())
         misleading = self.frames.noise(self.noise, fit.inflation(after))
         effective = max(misleading, _ERROR_OF_A_ROUND * change)
-        self.is_rough = effective > misleading
         # Small changes would only keep the rounds from settling.
         if not 0.8 < effective / self.effective_noise < 1.25:
             self.effective_noise = effective
