@@ -105,22 +105,18 @@ class WiderView:
 
     def _sample(self, images: Tensor, level: Level, margins: Sequence[int]) -> Tensor:
         """Interpolate images that span the view. Beyond it they are zero."""
-        y, x = (
-            2 * (start + (centres + 0.5) / self._scale) / size - 1
-            for centres, start, size in zip(
-                level.centres(images, margins), self._origin, self.shape, strict=True
-            )
+        axes = zip(
+            level.centres(images, margins), self._origin, self.shape, level.steps, strict=True
         )
-        rows, columns = (1 - 1 / n for n in images.shape[1:])  # the last centres
-        points = torch.stack(
-            torch.broadcast_tensors(x.clamp(-columns, columns), y.clamp(-rows, rows)[:, None]), -1
-        )
-        values = nn.functional.grid_sample(images[None], points[None], align_corners=False)[0]
-        inside_y, inside_x = (
-            ((1 - at.abs()) * (size * self._scale / 2 / step) + 0.5).clamp(0, 1)
-            for at, size, step in zip((y, x), self.shape, level.steps, strict=True)
-        )
-        return values * inside_y[:, None] * inside_x
+        for dim, (centres, start, size, step) in enumerate(axes, 1):
+            at, count = start + (centres + 0.5) / self._scale, images.shape[dim]
+            inside = (at.minimum(size - at) * (self._scale / step) + 0.5).clamp(0, 1)
+            # By indexing, as the gradient of grid_sample refuses CUDA's deterministic mode.
+            place = (at * (count / size) - 0.5).clamp(0, count - 1)
+            low, high = (images.index_select(dim, i.long()) for i in (place.floor(), place.ceil()))
+            along = (-1, 1) if dim == 1 else (-1,)
+            images = low.lerp(high, place.frac().view(along)) * inside.view(along)
+        return images
 
 
 def scattered_light(psf: PSF) -> tuple[KernelAt, Tensor]:
