@@ -19,6 +19,7 @@ from semiblind.imaging.blur.split import KernelAt, sample
 from semiblind.imaging.psf import Boundary
 
 _LEAST_CELLS = 32  # along the frame's longer side, however wide the ring
+_FRAMES_AT_ONCE = 6  # the most room that one image's convolutions take, in frames
 
 
 @dataclass(frozen=True)
@@ -105,6 +106,14 @@ class Filter:
         """Each kernel on each of the level's images: (image, kernel, row, column)."""
         grid, transfers = self._on_grid
         return grid.image(grid.spectrum(cells)[:, None] * transfers)
+
+    def at(self, cells: Tensor, points: Tensor) -> Tensor:
+        """The same, read at each image's (row, column) in pixels: (image, point, kernel)."""
+        grid, transfers = self._on_grid
+        spectra = grid.spectrum(cells)[:, None]
+        count = max(_FRAMES_AT_ONCE * math.prod(self.level.frame) // math.prod(grid.size), 1)
+        fields = (grid.image(spectra * some) for some in transfers.split(count))
+        return torch.cat([self.level.read(field, points) for field in fields], -1)
 
     def convolve_extended(self, cells: Tensor) -> Tensor:
         """The same for images that go on for `reach` cells beyond each edge."""

@@ -29,7 +29,7 @@ from semiblind.imaging.estimation.solution import Explained
 from semiblind.imaging.psf import TERMS, position_terms, strength
 from semiblind.optim.host import to_host
 
-_NARROW = 200  # cells along the frame
+_NARROW = 200  # a ring is narrow if its level has more cells than this along the frame
 
 
 @dataclass(frozen=True)
@@ -87,11 +87,10 @@ class Sweep:
         """The columns of the kernels, then those of the wings' strength."""
         table = sources.points.new_zeros(*sources.points.shape[:2], self.basis.count)
         for rows, part in self.basis.filters:
-            fields = part.convolve(sources.pyramid[part.level])
+            table[..., rows] += part.at(sources.pyramid[part.level], sources.points)
             if sources.surround is not None:
-                outside = sources.surround(part.level, part.reach)
-                fields = fields + part.convolve_extended(outside) / (1 + self.basis.ratio)
-            table[..., rows] += part.level.read(fields, sources.points)
+                fields = part.convolve_extended(sources.surround(part.level, part.reach))
+                table[..., rows] += part.level.read(fields, sources.points) / (1 + self.basis.ratio)
         if self._strength is None:
             return table
         return torch.cat([table, self.strength_columns(sources)], -1)
@@ -104,7 +103,7 @@ class Sweep:
             terms = position_terms(*level.centres(cells), level.frame)[None]
             if level.stride < max(level.frame) / _NARROW:  # the terms hardly change across the ring
                 own = level.read(terms.expand(len(cells), -1, -1, -1), sources.points)
-                table += own * level.read(part.convolve(cells), sources.points)
+                table += own * part.at(cells, sources.points)
             else:
                 fields = part.convolve((cells[:, None] * terms).flatten(0, 1))
                 table += level.read(fields.view(len(cells), *terms.shape[1:]), sources.points)

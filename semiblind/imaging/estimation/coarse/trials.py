@@ -61,8 +61,7 @@ def _sector_filters(sweep: Sweep) -> list[Filter]:
 
 
 def _sector_columns(filters: Sequence[Filter], sources: Sources) -> Tensor:
-    parts = (f.level.read(f.convolve(sources.pyramid[f.level]), sources.points) for f in filters)
-    return torch.cat(list(parts), -1)
+    return torch.cat([f.at(sources.pyramid[f.level], sources.points) for f in filters], -1)
 
 
 def _outside_columns(filters: Sequence[Filter], sources: Sources) -> Tensor:
