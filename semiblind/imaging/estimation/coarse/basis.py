@@ -22,6 +22,7 @@ from semiblind.imaging.psf import Boundary, Wings
 from semiblind.optim.autograd import jacobian_products
 
 _CELLS_IN_A_SECTOR_RADIUS = 6
+_BINNED_FROM = 8  # pixels; on a smaller ring, binning would blur the directions into one another
 _MUCH, _FAINT = 0.02, 1e-4  # a relative change of a kernel, and its share of the wings
 
 
@@ -199,8 +200,10 @@ def single_bands(rings: Rings) -> Iterator[Band]:
     """A band for each ring but the first."""
     ends = [*rings.radii[1:], torch.inf]
     for band in rings.bands():
-        level = replace(band.level, stride=max(band.level.stride, 2))  # sectors are many
-        yield from (Band(level, range(k, k + 1), ends[k]) for k in band.rings if k)
+        binned = replace(band.level, stride=max(band.level.stride, 2))  # sectors are many
+        for k in filter(None, band.rings):
+            level = binned if rings.radii[k] >= _BINNED_FROM else band.level
+            yield Band(level, range(k, k + 1), ends[k])
 
 
 def sector_hats(wings: Wings, x: Tensor, y: Tensor) -> Tensor:

@@ -31,6 +31,7 @@ _MOST_ROUNDS = 14
 _CHOOSING_ROUNDS = 5  # after these the priors stay as they are, so that the rounds can settle
 _STEPS, _WORK = 25, 3000  # the most Newton steps in one round, and the most steps × unknowns
 _ERROR_OF_A_ROUND = 2e-3  # as a share of the change that it predicts
+_MOST_MISSED = 0.25  # of that change, in χ²; rounds that miss by more would hardly converge
 _SETTLED = 30.0  # in χ²: a round that changes less leaves about 0.1 standard errors to change
 _NOISE_FREE = 1e-3  # of the light in the dark region
 _EXACT_REFINEMENTS = 3
@@ -62,6 +63,7 @@ class Rounds:
     y: Tensor = field(init=False)
     _basis: Basis = field(init=False)  # of the last pass
     _origin: Basis | None = None  # of the last pass that made columns
+    _least_noise: float = 0.0
     _fit: LinearFit = field(init=False)
     _residual: Tensor = field(init=False)  # at y, as the last pass predicts it
 
@@ -89,6 +91,7 @@ class Rounds:
     def advance(self) -> None:
         """One round."""
         self._pass_over_frames()
+        self._rein_in()
         self._learn_noise(self._in_y(self.y))
         self._penalty = self._freedom.penalty(self.effective_noise)
         result = self._minimize(
@@ -99,10 +102,7 @@ class Rounds:
         self.history += result.history[bool(self.history) :]
         self.count += 1
         self._move_to(result.y)
-        change = self._residual - before
-        self.gain = (
-            float((self._fit.pooled.weight * change.square()).sum()) / self.effective_noise**2
-        )
+        self.gain = self._chi_square(self._residual - before)
 
     def lead_over(self, other: "Rounds") -> float:
         """How much better than another fit this one is, in χ².
@@ -172,6 +172,21 @@ class Rounds:
         residual = fit.pooled.residual - fit.columns @ basis.coefficients(y)
         return fit.moved(residual, fit.columns @ basis.slopes(y).T)
 
+    def _rein_in(self) -> None:
+        """Strengthen the priors if the pass shows that the last step went where it could not see.
+
+        Hundreds of directions have combinations that are weaker than the error of their columns.
+        With little noise to hold those, the rounds would drift along them for ever.
+        """
+        if not (self.parameters.fits("angular") and _SETTLED < self.gain < math.inf):
+            return
+        found = self._fit.leaves(self._basis.coefficients(self.y), self._glow)
+        if self._chi_square(found - self._residual) > _MOST_MISSED * self.gain:
+            self._least_noise = 2 * self.effective_noise
+
+    def _chi_square(self, changes: Tensor) -> float:
+        return float(self._fit.pooled.weight @ changes.square()) / self.effective_noise**2
+
     def _learn_noise(self, fit: LinearFit) -> None:
         """The noise sets the priors, and what the fit can reach under them shows the noise."""
         before = fit.leaves(torch.zeros_like(self.y), self._glow)
@@ -183,7 +198,7 @@ class Rounds:
         # A long step is not known as well as the noise would suggest.
         change = float((fit.pooled.weight * (after - before).square()).sum().sqrt())
         misleading = self.frames.noise(self.noise, fit.inflation(after))
-        effective = max(misleading, _ERROR_OF_A_ROUND * change)
+        effective = max(misleading, _ERROR_OF_A_ROUND * change, self._least_noise)
         # Small changes would only keep the rounds from settling.
         if not 0.8 < effective / self.effective_noise < 1.25:
             self.effective_noise = effective
