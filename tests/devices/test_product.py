@@ -4,13 +4,16 @@ The pretend device is slow, so the inputs are tiny.
 """
 
 import json
+import weakref
 
 import numpy as np
 import pytest
 import torch
 
 from semiblind import (
+    Context,
     Convolution,
+    Deconvolver,
     PowerLawPSF,
     deconvolve,
     estimate_psf,
@@ -20,6 +23,7 @@ from semiblind import (
 )
 from semiblind.cli import main
 from tests.devices.pretend import pretend
+from tests.imaging.reference import observe
 
 TIME = np.linspace(0, 8, 260)  # more samples than CUDA's batched QR takes
 IRF = np.exp(-(((TIME - 1) / 0.15) ** 2))
@@ -109,6 +113,76 @@ def test_estimate_psf(gpu, transit, model):
         return [estimate_psf(frames, transit.dark, boundary="periodic", **options).images]
 
     agree(gpu, compute, transit.frames.astype("f4"))
+
+
+OPTIONS = {
+    "the boundary": {"loss": "huber", "offset": True, "self_check": True},
+    "angular": {"boundary": "zero", "psf": PowerLawPSF(beta=[2, 2], angular=np.zeros((2, 4)))},
+    "a known kernel": {"boundary": "zero", "psf": PowerLawPSF(known_kernel=[[1, 98, 1]])},
+    "all else": {"varying": True, "background": True, "offset": True, "loss": "poisson"},
+    "on the host": {"varying": True, "background": True, "loss": "poisson", "memory": 220_000},
+}
+
+
+@pytest.mark.parametrize("name", OPTIONS)
+def test_the_options_of_estimate_psf(gpu, name):
+    case, options = observe((40, 40), "zero", noise=0.02, sky=3, frames=2), OPTIONS[name]
+
+    def compute(frames, flat):
+        more = {"context": Context(frames, (2, 2))} if "varying" in options else {}
+        inner = np.s_[..., 2:38, 2:38] if more else ...
+        fit = estimate_psf(frames[inner], case.dark[inner], flat=flat[inner], **options, **more)
+        assert "Stray light" in repr(fit)
+        return [fit.images, *([fit.background + 1] if more else [])]
+
+    case.frames[0, 20, 30] = np.nan
+    agree(
+        gpu,
+        lambda *x: [r.nan_to_num() for r in compute(*x)],
+        case.frames.astype("f4"),
+        np.ones((40, 40), "f4"),
+        tolerance=0.01,
+    )
+
+
+def test_deconvolve_with_all_that_a_fit_adds(gpu, rng):
+    psf = PowerLawPSF((48, 48), angular=rng.normal(0, 0.2, (2, 4)), varying=[0.2, 0, 0, 0.1, 0])
+    psf.core_fwhm = 1.5, 0.1
+
+    def compute(field, glow):
+        options = {"context": Context(field, (4, 4)), "background": glow, "max_iterations": 2}
+        images = field[4:20, 4:20].clone().requires_grad_()
+        plain = Deconvolver(psf.requires_grad_(False), **options).solve(images).images
+        sharp = Deconvolver(psf, sharpen=True, regularization=0.01, **options).solve(
+            images.detach()
+        )
+        gradient = torch.autograd.grad(plain.square().sum(), images)[0]
+        return plain.detach(), gradient, sharp.images, Convolution(psf).adjoint(field)
+
+    agree(gpu, compute, rng.uniform(4, 5, (24, 24)).astype("f4"), rng.random((16, 16), "f4"))
+
+
+class Peak(weakref.WeakSet):
+    """The storages on the device, and the most bytes that they have held at once."""
+
+    most = 0
+
+    def add(self, storage):
+        super().add(storage)
+        self.most = max(self.most, sum(alive.nbytes() for alive in self))
+
+
+def test_memory_bounds_the_device_however_many_frames_there_are(monkeypatch):
+    case = observe((168, 168), "zero", noise=0.05, frames=12)  # large enough to be split
+    frames, limit = case.frames.astype("f4"), 40 * 4 * 168**2
+    options = {"boundary": "zero"}
+    roomy = estimate_psf(frames, case.dark, **options)
+    monkeypatch.setattr("tests.devices.pretend._DEVICE_STORAGES", peak := Peak())
+    with pretend("cuda") as device:
+        tight = estimate_psf(frames, case.dark, device=device, memory=limit, **options)
+    assert limit / 10 < peak.most < limit
+    assert abs(tight.psf.alpha - roomy.psf.alpha) < 0.05 * roomy.stderr["alpha"]
+    np.testing.assert_allclose(tight.images, roomy.images, atol=0.02)
 
 
 def test_the_commands(gpu, transit, counts, tmp_path, monkeypatch):

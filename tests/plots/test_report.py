@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import torch
 
-from semiblind import InputError, estimate_psf
+from semiblind import InputError, PowerLawPSF, estimate_psf
+from semiblind.imaging.estimation import Core
 from semiblind.imaging.psf.kernels import as_psf
 from semiblind.plots.report import plot_report
 from tests.imaging.reference import gaussian, observe
@@ -41,3 +42,15 @@ def test_a_frame_that_is_not_there(fit):
 @pytest.mark.parametrize("kernel", [np.ones((1, 1)), gaussian(1), gaussian(1, axes=3)])
 def test_any_kernel_can_be_drawn(kernel):
     assert as_psf(kernel).plot()._repr_png_().startswith(b"\x89PNG")
+
+
+def test_every_optional_part_of_a_fit_gets_its_panel(fit, rng):
+    psf = PowerLawPSF((500, 128), angular=rng.normal(size=(2, 8)), varying=[0.5, 0, 0, 0, 0])
+    frequency, glow = np.linspace(0, 0.5, 9), rng.random((3, 64, 64))
+    core = Core(2.0, 0.1, frequency, 1 - frequency)
+    figure = replace(fit, psf=psf.requires_grad_(False), background=glow, core=core).plot(frame=2)
+    kernel, strength, background, _ = [axes for axes in figure.axes if axes.get_title()][6:]
+    assert kernel.images[0].get_extent() == [-64.5, 63.5, 249.5, -250.5]
+    np.testing.assert_allclose(strength.images[0].get_array()[0, [0, -1]], [0.61, 1.64], atol=0.01)
+    np.testing.assert_allclose(background.images[0].get_array(), glow[2], rtol=1e-6)
+    assert figure._repr_png_().startswith(b"\x89PNG")

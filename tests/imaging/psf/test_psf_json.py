@@ -1,10 +1,12 @@
 import json
+import pickle
 
 import numpy as np
 import pytest
 import torch
 
-from semiblind import InputError, PowerLawPSF, load_psf
+from semiblind import Context, Deconvolver, InputError, PowerLawPSF, deconvolve, load_psf
+from semiblind.imaging.psf import Detector
 from semiblind.imaging.psf.kernels import as_psf
 from tests.imaging.reference import l1, power_law
 
@@ -69,6 +71,17 @@ def test_a_round_trip_loses_nothing(tmp_path, psf):
         ({"format_version": "1"}, "plain number"),
         ({"covariance": [[1]]}, "covariance"),
         ({"kernel": {"shape": [2, 2], "float64_base64": "AAAA"}}, "do not fill"),
+        ({"flat_radius": 0.5}, "flat_radius is 0.5"),
+        ({"flat_radius": 50}, "beyond a support"),
+        ({"core_fwhm": 2.5}, "core_fwhm is not a table"),
+        ({"core_fwhm": {"value": -1, "stderr": 0}}, "core_fwhm is -1"),
+        ({"detector": {"shape": [4, 4, 4]}}, "rows and columns"),
+        ({"detector": {"shape": [4, 4], "reference": [1]}}, "detector's reference"),
+        ({"detector": {"shape": [4, 4], "referense": [1, 2]}}, "'referense'"),
+        ({"preparation": {"bias": "false"}}, "true or false"),
+        ({"preparation": {"offset": "1,5"}}, "offset is '1,5'"),
+        ({"parameters": {"alpha": 0.7, "beta": [2], "varying": [0, 0]}}, "coefficients of x"),
+        ({"parameters": {"alpha": 0.7, "beta": [2], "angular": [[0, 0], [0]]}}, "angular is"),
     ],
 )
 def test_a_damaged_file_gets_its_cause_named(tmp_path, change, cause):
@@ -81,3 +94,56 @@ def test_a_cut_file_gets_its_line_named(tmp_path):
     (tmp_path / "psf.json").write_text(VERSION_1[:90])
     with pytest.raises(InputError, match=r"not JSON.*line 5"):
         load_psf(tmp_path / "psf.json")
+
+
+@pytest.fixture
+def measured(rng):
+    """A PSF with all that version 2 adds."""
+    options = {"flat_radius": 2.5, "angular": rng.normal(size=(2, 4)), "varying": rng.random(5)}
+    psf = PowerLawPSF((12, 16), beta=[2, 3], boundary="zero", **options).requires_grad_(False)
+    psf.core_fwhm, psf.detector = (2.5, 0.1), Detector((6, 8), (-3.5, 4.0))
+    psf.preparation = {"bias": True, "flat": False, "offset": 1.5, "context": True}
+    psf.covariance = torch.tensor(rng.random(16)).diag()
+    return psf
+
+
+@pytest.mark.parametrize("form", ["json", "pickle", "state_dict"])
+def test_what_a_fit_measured_survives_in_every_form(measured, form, tmp_path):
+    names = ["flat_radius", "core_fwhm", "detector"] + ["preparation"] * (form != "state_dict")
+    if form == "json":
+        measured.save(tmp_path / "psf.json")
+        loaded = load_psf(tmp_path / "psf.json")
+    elif form == "pickle":
+        content = pickle.dumps(Deconvolver(measured, context=Context(np.ones((3, 3)), (0, 0))))
+        assert b"semiblind." not in content
+        loaded = pickle.loads(content).psf
+    else:
+        torch.save(measured.state_dict(), tmp_path / "psf.pt")
+        loaded = PowerLawPSF((12, 16), beta=[1, 1], angular=np.zeros((2, 4)), varying=np.zeros(5))
+        loaded.load_state_dict(torch.load(tmp_path / "psf.pt", weights_only=True))
+    assert [getattr(loaded, name) for name in names] == [getattr(measured, name) for name in names]
+    torch.testing.assert_close((loaded(), loaded.varying), (measured(), measured.varying))
+
+
+def test_the_errors_stay_with_their_parameters_in_whatever_order_those_were_added(tmp_path):
+    psf = PowerLawPSF((12, 16), beta=[2], varying=np.zeros(5))
+    psf.angular = torch.nn.Parameter(torch.zeros(1, 4).double())
+    psf.covariance = torch.arange(11.0).double().diag()
+    psf.save(tmp_path / "psf.json")
+    np.testing.assert_equal(load_psf(tmp_path / "psf.json").stderr, psf.stderr)
+
+
+def test_a_rescaled_psf_keeps_what_was_measured(measured, tmp_path):
+    measured.rescaled(2).save(tmp_path / "psf.json")
+    loaded = load_psf(tmp_path / "psf.json")
+    assert (loaded.core_fwhm, loaded.detector.shape) == ((5, 0.2), (12, 16))
+    torch.testing.assert_close(loaded.parameter_values()["varying"], measured.varying)
+
+
+@pytest.mark.parametrize("boundary", ["periodic", "reflect"])
+def test_a_support_beyond_the_memory_is_refused_before_it_is_made(boundary, tmp_path, monkeypatch):
+    monkeypatch.setenv("SLURM_MEM_PER_NODE", "6000")  # in MiB, whatever this machine has
+    change = {"support": [30000, 30000], "boundary": boundary}
+    (tmp_path / "psf.json").write_text(json.dumps(json.loads(VERSION_1) | change))
+    with pytest.raises(InputError, match="30,000 × 30,000"):
+        deconvolve(np.ones((8, 8), "f4"), load_psf(tmp_path / "psf.json"))

@@ -1,0 +1,171 @@
+"""Each option of a fit, on the simulated instrument that needs it and on some that do not."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from scripts.benchmarks.instruments import INSTRUMENTS, error, expose
+from semiblind import Context, Deconvolver, InputError, deconvolve, estimate_psf
+from tests.imaging.reference import l1, observe, offsets, power_law
+
+BOTH = replace(INSTRUMENTS["varying"], window=(0.125, 0.875, 0.125, 0.875))
+
+
+@cache
+def exposed(name):
+    return expose(INSTRUMENTS.get(name, BOTH), 192 if name == "telescope" else 256)
+
+
+def context_of(case, images):
+    return Context(images, case.origin, case.scale)
+
+
+@cache
+def fitted(name, *flags):
+    case = exposed(name)
+    options = {f: context_of(case, case.contexts) if f == "context" else True for f in flags}
+    return estimate_psf(case.frames, case.dark, flat=case.flat, self_check=True, **options)
+
+
+def remaining(case, fit):
+    """The error in the science frame, less all that the fit found."""
+    context = context_of(case, case.science_context) if fit.psf.preparation["context"] else None
+    glow = None if fit.background is None else fit.background.mean(0)
+    solver = Deconvolver(fit, flat=case.flat, context=context, background=glow)
+    return error(case, solver.solve(case.science).images)
+
+
+def deviation(case, fit):
+    """That of the light beyond 10 pixels from the truth, in standard errors."""
+    assert fit.stray_light.radius == 10
+    return (fit.stray_light.share - case.beyond_10) / fit.stray_light.stderr
+
+
+@pytest.mark.parametrize("name", ["telescope", "stops"])
+def test_a_plain_instrument_needs_no_option(name):
+    case, fit = exposed(name), fitted(name)
+    assert (fit.converged, fit.boundary, fit.warnings) == (True, "zero", [])
+    assert remaining(case, fit) < 0.006
+    assert abs(deviation(case, fit)) < 3
+    assert fit.noise_factor < 1.1 / (1 - case.instrument.stray)
+
+
+@pytest.mark.parametrize(
+    ("name", "flags"),
+    [("telescope", ["angular"]), ("telescope", ["varying", "background"]), ("stops", ["varying"])],
+)
+def test_an_option_that_is_not_needed_does_no_harm(name, flags):
+    fit = fitted(name, *flags)
+    assert not fit.warnings
+    assert remaining(exposed(name), fit) < 0.008
+
+
+@pytest.mark.parametrize(
+    ("name", "flag", "limit"),
+    [
+        ("mesh", "angular", 0.03),
+        ("varying", "varying", 0.012),
+        ("cutout", "context", 0.008),
+        ("sample", "background", 0.02),
+    ],
+)
+def test_an_option_is_advised_where_it_is_needed_and_then_helps(name, flag, limit):
+    case, plain, fit = exposed(name), fitted(name), fitted(name, flag)
+    assert f"--{flag}" in " ".join(plain.warnings)
+    assert abs(deviation(case, plain)) < 4
+    assert fit.converged
+    assert remaining(case, fit) < limit
+
+
+def test_options_combine():
+    fit = fitted("a varying cut-out", "varying", "context", "background")
+    assert not fit.warnings
+    assert remaining(exposed("a varying cut-out"), fit) < 0.012
+
+
+def test_lopsided_wings_are_found_the_right_way_round():
+    x, y = offsets((192, 192))
+    kernel = power_law((192, 192), 0.75, [2.0])
+    kernel *= 1 + 0.5 * np.cos(np.arctan2(y, x) - 1) * np.hypot(x, y).clip(max=6) / 6
+    case = observe((96, 96), "zero", kernel=kernel / kernel.sum(), noise=0.005, frames=5)
+    fit = estimate_psf(case.frames.astype("f4"), case.dark, boundary="zero", angular=True)
+    assert fit.psf().min() >= 0
+    assert (
+        l1(fit.psf, case.kernel) < np.abs(case.kernel - power_law((192, 192), 0.75, [2])).sum() / 3
+    )
+
+
+def test_a_glow_is_fitted_under_a_known_psf_and_scales_with_the_dose():
+    case, known = exposed("sample"), fitted("stops").psf
+    options = {"psf": known, "freeze": "all", "background": True, "flat": case.flat}
+    fit = estimate_psf(case.frames, case.dark, **options)
+    assert (fit.psf() == known()).all()
+    assert fit.stray_light == fitted("stops").stray_light
+    assert fit.background.max() == pytest.approx(case.instrument.glow, rel=0.05)
+    assert remaining(case, fit) < 0.01
+    once, thrice = (
+        deconvolve(
+            dose * case.science, fit, flat=case.flat, background=fit.background[0], dose=dose
+        )
+        for dose in (1, 3)
+    )
+    np.testing.assert_allclose(thrice, 3 * once, atol=1e-3)
+
+
+def test_a_known_psf_keeps_its_errors_when_it_gains_a_parameter():
+    case, known = exposed("telescope"), fitted("telescope")
+    fit = estimate_psf(case.frames, case.dark, psf=known.psf, freeze="all", varying=True)
+    assert fit.stray_light == pytest.approx(known.stray_light)
+    assert (fit.stderr["varying"] > 0).all()
+
+
+def test_sharpening_comes_nearer_to_the_unblurred_scene():
+    case = exposed("telescope")
+    sharp = expose(replace(case.instrument, core=0.01), 192).clear
+    fit = estimate_psf(case.frames, case.dark, measure_core=True)
+    plain, sharpened = (
+        Deconvolver(fit, sharpen=sharpen).solve(case.science).images for sharpen in (False, True)
+    )
+    assert fit.psf.core_fwhm[0] == pytest.approx(case.instrument.core, rel=0.05)
+    assert np.std(sharpened - sharp) < 0.8 * np.std(plain - sharp)
+    with pytest.raises(InputError, match="--measure-core"):
+        deconvolve(case.science, fitted("telescope"), sharpen=True)
+
+
+def test_the_errors_cover_the_truth_under_photon_noise():
+    first = expose(replace(INSTRUMENTS["stops"], photons=500), 192)
+    cases = [first.with_new_noise(seed) for seed in range(6)]
+    deviations = [deviation(c, estimate_psf(c.frames, c.dark, flat=c.flat)) for c in cases]
+    assert 0.2 < np.sqrt(np.mean(np.square(deviations))) < 1.6
+
+
+def test_a_context_may_be_binned_by_sums_and_share_an_offset():
+    case = exposed("cutout")
+    context = context_of(case, 16 * (case.contexts + 0.3))
+    fit = estimate_psf(case.frames + 0.3, case.dark, context=context, offset=True)
+    assert abs(fit.offset - 0.3) < 3 * fit.stderr["offset"] < 0.05
+    assert abs(deviation(case, fit)) < 3
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (lambda image: image[:45], "beyond the edge of the context"),
+        (lambda image: ndimage.rotate(image, 90), "does not look like the frames"),
+    ],
+)
+def test_a_context_that_is_cut_short_or_misplaced_gets_a_warning(change, cause):
+    case = exposed("cutout")
+    solver = Deconvolver(
+        fitted("cutout", "context"), context=context_of(case, change(case.science_context))
+    )
+    assert cause in " ".join(solver.solve(case.science).warnings)
+
+
+def test_a_psf_of_the_whole_field_says_what_it_cannot_know_of_a_cut_out():
+    case, solver = exposed("telescope"), Deconvolver(fitted("telescope"))
+    assert not solver.solve(case.science).warnings
+    assert "give a wider view" in " ".join(solver.solve(case.science[50:120, 60:140]).warnings)
