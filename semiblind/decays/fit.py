@@ -20,10 +20,12 @@ from semiblind.decays.response import Response
 from semiblind.decays.result import DecayFit
 from semiblind.decays.window import automatic_window, given_window
 from semiblind.optim import Result
+from semiblind.optim.precision import full_precision
 
 MAX_COMPONENTS = 12
 
 
+@full_precision()
 def fit_decays(
     time: Any,
     counts: Any,

@@ -5,22 +5,10 @@ of y lives on the host in float64: a GPU is slow at tiny factorisations, and App
 Every wait for the device is a call of `to_host`.
 """
 
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-
 import torch
 from torch import Tensor
 
 _GRAM_BLOCK = 1 << 18  # elements that are widened to float64 at a time on a CPU
-
-
-@contextmanager
-def full_precision() -> Iterator[None]:
-    """Suspend a caller's autocast, whose half precision would spoil a solve."""
-    with ExitStack() as stack:
-        for kind in filter(torch.is_autocast_enabled, ("cpu", "cuda", "mps")):
-            stack.enter_context(torch.autocast(kind, enabled=False))
-        yield
 
 
 def to_host(values: Tensor) -> Tensor:

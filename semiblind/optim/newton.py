@@ -12,9 +12,10 @@ import torch
 from torch import Tensor
 
 from semiblind._errors import InputError
-from semiblind.optim.host import full_precision, to_host
+from semiblind.optim.host import to_host
 from semiblind.optim.line_search import Adjustment, SearchPath
 from semiblind.optim.options import Options
+from semiblind.optim.precision import full_precision
 from semiblind.optim.problem import Point, Problem
 from semiblind.optim.result import Iteration, Result
 from semiblind.optim.stopping import StoppingRule

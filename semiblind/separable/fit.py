@@ -16,6 +16,7 @@ from semiblind.optim.line_search import Adjustment
 from semiblind.optim.losses import GaussianLoss, HuberLoss, Loss, PoissonLoss
 from semiblind.optim.newton import minimize
 from semiblind.optim.options import Options
+from semiblind.optim.precision import full_precision
 from semiblind.optim.problem import Problem
 from semiblind.optim.result import Result
 from semiblind.optim.steps.block_qr import BlockQRStep
@@ -36,6 +37,7 @@ _OPTIONS = Options(max_iterations=300, tolerance=0)
 
 
 @torch.inference_mode(False)
+@full_precision()
 def fit_separable(
     basis: Callable[[Tensor], Tensor],
     data: Any,

@@ -19,8 +19,9 @@ from semiblind.imaging.deconvolution.sharp import solve_to_noise
 from semiblind.imaging.deconvolution.wide import Smoother
 from semiblind.imaging.sensor import Observed, Sensor, noise_level
 from semiblind.optim import Box, Damping, Loss, MixedStep, Options, Problem, Result, minimize
-from semiblind.optim.host import full_precision, to_host
+from semiblind.optim.host import to_host
 from semiblind.optim.implicit import differentiable_z
+from semiblind.optim.precision import full_precision
 
 _SMALL = 128**2  # pixels: up to here the exact minimum costs next to nothing
 _LEAST_COUNTS = 1e-3  # keeps the Poisson weight finite where nothing shines

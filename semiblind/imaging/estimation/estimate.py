@@ -24,7 +24,7 @@ from semiblind.imaging.estimation.route import Settings, fit_wings
 from semiblind.imaging.psf import BOUNDARIES, Boundary
 from semiblind.imaging.sensor import Sensor
 from semiblind.optim import Iteration
-from semiblind.optim.host import full_precision
+from semiblind.optim.precision import full_precision
 
 
 @with_options_of(SensorOptions)
