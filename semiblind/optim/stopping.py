@@ -23,6 +23,14 @@ class Stop(NamedTuple):
     message: str
 
 
+_SETTLED = "the fit no longer improves by as much as the tolerance"
+_STALLED = Stop(
+    Status.STALLED,
+    "Stalled: the fit stopped improving short of the tolerance. Try float64 or another start, and "
+    "check that the model is smooth.",
+)
+
+
 class StoppingRule:
     """The tests that end the loop. Each returns a `Stop`, or None to go on."""
 
@@ -40,10 +48,8 @@ class StoppingRule:
     def at_point(self, point: Point, iterations: int) -> Stop | None:
         """The tests that need no derivatives."""
         # With a y to fit, the last step is still wanted for its Schur complement.
-        if not len(point.y) and point.objective <= (threshold := self.threshold(point)):
-            return _converged(
-                f"the objective is {point.objective:.2g}, below the tolerance of {threshold:.2g}"
-            )
+        if not len(point.y) and point.objective <= self.threshold(point):
+            return _converged("the model matches the data to within the tolerance")
         if iterations >= self._options.max_iterations:
             return Stop(
                 Status.ITERATION_LIMIT,
@@ -72,7 +78,7 @@ class StoppingRule:
         point, damping = system.point, system.damping if len(system.point.y) else 0.0
         threshold = self.threshold(point)
         if step.final and gain > 0:
-            return _converged("the last step was solved to the tolerance")
+            return _converged(_SETTLED)
         if abs(promise) <= threshold:
             # Damping shortens any step: it must hide little, or less of it must have failed.
             if (
@@ -80,21 +86,17 @@ class StoppingRule:
                 or (self._damping_needed and damping <= 1)
                 or abs(promise) + _hidden_decrease(system, step) <= threshold
             ):
-                return _converged(
-                    f"a step would gain {abs(promise):.2g}, below the tolerance of {threshold:.2g}"
-                )
-            return _stalled(point, promise) if self._failures else None
+                return _converged(_SETTLED)
+            return _STALLED if self._failures else None
         self._damping_needed = not gain >= self._options.damping.poor * promise > 0
         self._failures = 0 if gain > 0 else self._failures + 1
         _, rounding = self._problem.rounding(point.objective)
         if self._failures and abs(promise) <= rounding:
-            return _converged(
-                f"a step would gain {promise:.2g}, below the round-off of {rounding:.2g}"
-            )
+            return _converged("the fit is as good as this precision allows")
         if self._failures and not damping and abs(promise) <= _NEAR * threshold:
-            return _converged(f"no step gains as much as the tolerance of {threshold:.2g}")
+            return _converged(_SETTLED)
         if self._failures >= (_MAX_FAILURES if damping else 1):
-            return _stalled(point, promise)
+            return _STALLED
         return None
 
 
@@ -115,11 +117,3 @@ def _hidden_decrease(system: NewtonSystem, step: Step) -> float:
 
 def _converged(reason: str) -> Stop:
     return Stop(Status.CONVERGED, f"Converged: {reason}.")
-
-
-def _stalled(point: Point, promise: float) -> Stop:
-    return Stop(
-        Status.STALLED,
-        f"Stalled: no step lowers the objective of {point.objective:.6g}, though the last promised "
-        f"{promise:.3g}. Try float64 or another start, and check that the model is smooth.",
-    )
