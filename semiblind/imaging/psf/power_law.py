@@ -123,6 +123,14 @@ class PowerLawPSF(PSF):
         """The radii, in pixels, between which each exponent holds."""
         return wings_of(self).breakpoints
 
+    @property
+    def stderr(self) -> dict[str, Any]:
+        """As for any PSF. Alpha's also allows for wings that go on rising within `flat_radius`."""
+        errors = super().stderr
+        if (unmeasured := self._unmeasured()) is not None:
+            errors["alpha"] = math.hypot(errors["alpha"], unmeasured[1].sum())
+        return errors
+
     def extra_repr(self) -> str:
         def brief(value: Tensor) -> str:
             if value.ndim > 1:
@@ -171,12 +179,30 @@ class PowerLawPSF(PSF):
             return super()._stored_as()
         return {"model": "power_law", "flat_radius": self.flat_radius, "kernel": self.known_kernel}
 
-    @torch.inference_mode(False)
+    def _unmeasured(self) -> tuple[Tensor, Tensor] | None:
+        """The doubt within the flat radius, if alpha was fitted. It is not in the covariance."""
+        if (self.flat_radius or 1) == 1 or not super().stderr.get("alpha"):
+            return None
+        return wings_of(self, self._host_values()).unmeasured()
+
+    def _host_values(self) -> Values:
+        return {name: v.detach().cpu().double() for name, v in self.parameter_values().items()}
+
     def _ring_light(self, edges: NDArray[np.float64]) -> RingLight:
+        rings = self._fitted_rings(edges)
+        if rings.errors is None or (unmeasured := self._unmeasured()) is None:
+            return rings
+        radius, gains = (part.numpy() for part in unmeasured)
+        doubt = np.bincount(np.searchsorted(edges, radius), gains, len(edges) + 1)
+        doubt[0] -= gains.sum()
+        return rings._replace(errors=np.vstack([rings.errors, doubt]))
+
+    @torch.inference_mode(False)
+    def _fitted_rings(self, edges: NDArray[np.float64]) -> RingLight:
         is_bare = type(self) is PowerLawPSF and self.core_width is self.known_kernel is None
         if not is_bare or (self.angular is None and math.prod(self.support) <= _FEW_PIXELS):
             return super()._ring_light(edges)
-        values = {name: v.detach().cpu().double() for name, v in self.parameter_values().items()}
+        values = self._host_values()
         x, y, area = wings_of(self, values).nodes(tuple(edges.tolist()))
         ring = torch.bucketize(x.hypot(y), torch.from_numpy(edges))
 

@@ -19,6 +19,7 @@ ANGULAR_SHAPE = (6, 72)  # radii, and directions 5° apart
 _ROUND_WITHIN = 1 / 128  # of half the diagonal: nearer in, a sector is narrower than a pixel
 _LATTICE = 40  # pixels; beyond this radius a sum over pixels is an integral, to about 1e-6
 _STEPS_AN_OCTAVE = 16
+_STEEPEST = 3.0  # an exponent; light that falls faster is the core's tail, and not stray
 
 
 @dataclass(frozen=True)
@@ -109,6 +110,19 @@ class Wings:
         """The sum over the support."""
         x, y, area = (part.to(self.values["beta"]) for part in self.nodes())
         return (self(x, y) * area).sum()
+
+    def unmeasured(self) -> tuple[Tensor, Tensor]:
+        """Radii, and the share of the light that each would gain if the wings were not held flat.
+
+        They are carried on inward with their first exponent, at the cost of the core.
+        """
+        x, y, area = self.nodes()
+        radius, alpha = x.hypot(y), self.values["alpha"]
+        slope = self.values["beta"][0].clamp(max=_STEEPEST)
+        rise = (radius.clamp(1, self.flat_radius) / self.flat_radius) ** -slope - 1
+        light = self(x, y) * area
+        gains = (1 - alpha) * rise * light / light.sum()
+        return radius, gains * (alpha / 2 / gains.sum()).clamp(max=1)
 
     @property
     def _half_diagonal(self) -> float:

@@ -79,8 +79,8 @@ class Messages:
                 )
             elif error > _POOR_ALPHA:
                 self.notes.append(
-                    f"alpha is poorly known, at {with_error(alpha, error)}, and so is the overall "
-                    f"scale of the corrected frames."
+                    f"alpha is poorly known, so the overall scale of the corrected frames is "
+                    f"uncertain by {error / alpha:.0%}."
                 )
         if stuck:
             listed = ", ".join(
@@ -97,7 +97,7 @@ class Messages:
                 f"The mask says nothing of the PSF within {radius:g} pixels. The wings are kept "
                 f"flat there, and blur on that scale stays in the corrected frames."
             )
-        if spans := list(_loose_spans(profile)):
+        if spans := list(_loose_spans(profile, radius)):
             listed = " and ".join(filter(None, [", ".join(spans[:-1]), spans[-1]]))
             self.notes.append(
                 f"The data do not fix the PSF at radii of {listed} pixels: its standard error "
@@ -164,9 +164,10 @@ def with_error(value: float, error: float) -> str:
     return " ± ".join(f"{round(number, digits):z.{max(digits, 0)}f}" for number in (value, error))
 
 
-def _loose_spans(profile: Curve) -> Iterator[str]:
+def _loose_spans(profile: Curve, first_measured: float) -> Iterator[str]:
     if profile.stderr is not None:
         loose = profile.stderr > _POOR_PROFILE * np.abs(profile.value)
+        loose &= profile.radius >= first_measured
         for first, stop in np.flatnonzero(np.diff(np.r_[0, loose, 0])).reshape(-1, 2):
             low, high = round(profile.radius[first]), round(profile.radius[stop - 1])
             yield f"{low} to {high}" if high > low else f"{low}"
