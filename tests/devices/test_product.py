@@ -120,7 +120,7 @@ OPTIONS = {
     "angular": {"boundary": "zero", "psf": PowerLawPSF(beta=[2, 2], angular=np.zeros((2, 4)))},
     "a known kernel": {"boundary": "zero", "psf": PowerLawPSF(known_kernel=[[1, 98, 1]])},
     "all else": {"varying": True, "background": True, "offset": True, "loss": "poisson"},
-    "on the host": {"varying": True, "background": True, "loss": "poisson", "memory": 220_000},
+    "on the host": {"varying": True, "background": True, "loss": "poisson", "memory": 240_000},
 }
 
 
@@ -173,8 +173,8 @@ class Peak(weakref.WeakSet):
 
 
 def test_memory_bounds_the_device_however_many_frames_there_are(monkeypatch):
-    case = observe((168, 168), "zero", noise=0.05, frames=12)  # large enough to be split
-    frames, limit = case.frames.astype("f4"), 40 * 4 * 168**2
+    case = observe((256, 256), "zero", noise=0.05, frames=12)  # large enough to be split
+    frames, limit = case.frames.astype("f4"), 44 * 4 * 256**2
     options = {"boundary": "zero"}
     roomy = estimate_psf(frames, case.dark, **options)
     monkeypatch.setattr("tests.devices.pretend._DEVICE_STORAGES", peak := Peak())

@@ -35,7 +35,7 @@ def plan_sweeps(shape: tuple[int, ...], like: Tensor, budget: int) -> tuple[int,
     """How many of a stack's frames the fast route takes at once, and whether all can stay."""
     pixels = math.prod(shape[1:])
     frame = pixels * like.element_size()
-    shared, each, waiting = 14 * frame, 26 * frame, 5 * shape[0] * frame
+    shared, each, waiting = 18 * frame, 26 * frame, 5 * shape[0] * frame
     _check(shared + each, budget, "Fitting a frame", "crop or bin the frames")
     has_room = shared + waiting + shape[0] * each <= budget
     batch = (budget - shared) // each

@@ -19,7 +19,7 @@ from semiblind.imaging.blur.split import KernelAt, sample
 from semiblind.imaging.psf import Boundary
 
 _LEAST_CELLS = 32  # along the frame's longer side, however wide the ring
-_FRAMES_AT_ONCE = 6  # the most room that one image's convolutions take, in frames
+_FRAMES_AT_ONCE = 4  # the most room that one image's convolutions take, in frames
 
 
 @dataclass(frozen=True)
