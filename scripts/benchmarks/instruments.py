@@ -34,6 +34,7 @@ class Instrument:
         shoulder: The radius in pixels inside which the wings are flat.
         slope: The power by which they fall beyond it.
         reach: The length of their exponential cut-off.
+        lopsided: How much stronger they are towards x and y together, as a share.
         diffracted: The share of the stray light that is in a mesh's diffraction spots.
         arms: The directions of the rows of spots, in degrees.
         pitch: The distance between spots.
@@ -53,6 +54,7 @@ class Instrument:
     shoulder: float = 4.0
     slope: float = 2.2
     reach: float = np.inf
+    lopsided: float = 0.0
     diffracted: float = 0.0
     arms: tuple[float, ...] = (40, 50, 130, 140)
     pitch: float = 0.035
@@ -224,12 +226,13 @@ def _distance(centres: Sequence[tuple[float, float]], size: int) -> NDArray[np.f
     return np.sqrt(squared)
 
 
-def _wings(instrument: Instrument, size: int) -> tuple[NDArray[np.float32], float]:
+def _wings(instrument: Instrument, size: int) -> tuple[NDArray[np.complex64], float]:
     """The wings' transfer function on twice the field, and their share beyond 10 pixels."""
     offsets = fft.fftfreq(2 * size, 1 / (2 * size)).astype("f4")
     radius = np.hypot(offsets, offsets[:, None])
     kernel = (1 + (radius / instrument.shoulder) ** 2) ** (-instrument.slope / 2)
     kernel *= np.exp(radius / -(instrument.reach * size))
+    kernel *= 1 + instrument.lopsided * (offsets + offsets[:, None]) / (2**0.5 * radius.clip(1))
     kernel *= (1 - instrument.diffracted) / kernel.sum(dtype=float)
 
     orders = np.r_[-_ORDERS:0, 1 : _ORDERS + 1]
@@ -237,11 +240,10 @@ def _wings(instrument: Instrument, size: int) -> tuple[NDArray[np.float32], floa
     weights = np.broadcast_to(np.sinc(orders / 10) ** 2, spots.shape)
     pixels = tuple(np.rint([spots.imag, spots.real]).astype(int))
     np.add.at(kernel, pixels, instrument.diffracted * weights / weights.sum())
-    # The kernel is symmetric about its centre, so its transform is real.
-    return fft.rfft2(kernel).real.copy(), float(kernel.sum(where=radius > 10, dtype=float))
+    return fft.rfft2(kernel), float(kernel.sum(where=radius > 10, dtype=float))
 
 
-def _spread(light: NDArray[np.float32], transfer: NDArray[np.float32]) -> NDArray[np.float32]:
+def _spread(light: NDArray[np.float32], transfer: NDArray[np.complex64]) -> NDArray[np.float32]:
     size = len(light)
     spectrum = fft.rfft2(light, (2 * size, 2 * size))
     spectrum *= transfer

@@ -30,9 +30,10 @@ from semiblind.optim import Box
 _DIFFERENCES = {1: 1.0, 2: 0.3}
 # The same under a cut-off: for the first of the second differences, and for the first differences.
 _SHOULDER, _STEP = 0.5, 2.5
-# As shares of the size of `angular`: an arm keeps its strength outward, and most have a twin
-# opposite. Neighbouring directions are left free, as arms are narrow.
-_OUTWARD, _OPPOSITE = 0.3, 0.2
+# `angular` has two priors. Its lobes are the first odd harmonics of the direction, which make
+# wings lopsided, and its arms are the rest. As shares of their size: both keep their strength
+# outward, and most arms have a twin opposite. Neighbouring directions are free, as arms are narrow.
+_LOBES, _OUTWARD, _OPPOSITE = (1, 3), 0.3, 0.2
 
 
 class Parameters:
@@ -142,7 +143,10 @@ class Parameters:
         return rows.T @ rows
 
     def roughness(self, name: str) -> Tensor:
-        """The sum of the squares that the prior on a parameter keeps small, as a form in y."""
+        """The sum of the squares that a prior keeps small, as a form in y.
+
+        It is that on "beta", on "varying", or on the "arms" or the "lobes" of `angular`.
+        """
         if name not in self._roughness:
             rows = self.differences(name)
             self._roughness[name] = rows.T @ rows
@@ -150,9 +154,10 @@ class Parameters:
 
     def differences(self, name: str) -> Tensor:
         """The same as rows on y, without those that involve a frozen entry."""
-        if not isinstance(self.psf, PowerLawPSF) or name not in self._values:
+        parameter = "angular" if name in ("arms", "lobes") else name
+        if not isinstance(self.psf, PowerLawPSF) or not self.fits(parameter):
             return self.start.new_zeros(0, len(self.start))
-        return self._on_y(prior_rows(name, self._units(name)))
+        return self._on_y(_prior_rows(name, self._units(parameter)))
 
     def _units(self, name: str) -> Tensor:
         """The unit vector of each of a parameter's entries, among all of the PSF's."""
@@ -179,17 +184,21 @@ class Parameters:
         return psf
 
 
-def prior_rows(name: str, entries: Tensor) -> Tensor:
+def _prior_rows(name: str, entries: Tensor) -> Tensor:
     """Combinations of a parameter's entries that are about 1 in size, along leading axes."""
     if name == "beta":
         return torch.cat([entries.diff(order, 0) / size for order, size in _DIFFERENCES.items()])
-    if name == "angular":
-        half = entries.shape[1] // 2
-        opposite = (entries[:, :half] - entries[:, half : 2 * half]) / _OPPOSITE
-        return torch.cat(
-            [r.flatten(0, 1) for r in (entries, entries.diff(dim=0) / _OUTWARD, opposite)]
-        )
-    return entries
+    if name == "varying":
+        return entries
+    count = entries.shape[1]
+    is_lobe = torch.isin(torch.arange(count // 2 + 1), torch.tensor(_LOBES))[:, None]
+    lobes = torch.fft.irfft(torch.fft.rfft(entries, dim=1) * is_lobe, count, dim=1)
+    part = lobes / math.sqrt(entries.shape[0] * count) if name == "lobes" else entries - lobes
+    rows = [part, part.diff(dim=0) / _OUTWARD]
+    if name == "arms":
+        half = count // 2
+        rows.append((part[:, :half] - part[:, half : 2 * half]) / _OPPOSITE)
+    return torch.cat([some.flatten(0, 1) for some in rows])
 
 
 def _as_model(psf: Any, support: tuple[int, ...]) -> PSF:

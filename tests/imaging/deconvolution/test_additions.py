@@ -22,9 +22,10 @@ def test_the_gradients_are_those_of_finite_differences(parts, rng):
         boundary="zero",
     )
     field = blur(rng.uniform(4, 6, (24, 24)), power_law((48, 48), 0.8, [2.0]), "zero")
+    noisy = field + rng.normal(0, 0.05, field.shape)  # or the median of their ratios is a tie
     images, wider, glow, weights = (
         torch.tensor(values, requires_grad=True)
-        for values in (field[6:18, 4:18], field, *rng.random((2, 12, 14)))
+        for values in (field[6:18, 4:18], noisy, *rng.random((2, 12, 14)))
     )
     inputs = [images, *psf.parameters()] + [wider] * has("context") + [glow] * has("background")
 

@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from scripts.benchmarks.instruments import INSTRUMENTS, error, expose
 from semiblind import Context, Deconvolver, InputError, deconvolve, estimate_psf
-from tests.imaging.reference import l1, observe, offsets, power_law
+from tests.imaging.reference import observe, offsets, power_law
 
 BOTH = replace(INSTRUMENTS["varying"], window=(0.125, 0.875, 0.125, 0.875))
 
@@ -86,16 +86,16 @@ def test_options_combine():
     assert remaining(exposed("a varying cut-out"), fit) < 0.012
 
 
-def test_lopsided_wings_are_found_the_right_way_round():
-    x, y = offsets((192, 192))
-    kernel = power_law((192, 192), 0.75, [2.0])
-    kernel *= 1 + 0.5 * np.cos(np.arctan2(y, x) - 1) * np.hypot(x, y).clip(max=6) / 6
-    case = observe((96, 96), "zero", kernel=kernel / kernel.sum(), noise=0.005, frames=5)
-    fit = estimate_psf(case.frames.astype("f4"), case.dark, boundary="zero", angular=True)
-    assert fit.psf().min() >= 0
-    assert (
-        l1(fit.psf, case.kernel) < np.abs(case.kernel - power_law((192, 192), 0.75, [2])).sum() / 3
-    )
+def test_lopsided_wings_are_advised_and_found_the_right_way_round():
+    case = expose(replace(INSTRUMENTS["telescope"], lopsided=0.5), 192)
+    plain, fit = (estimate_psf(case.frames, case.dark, angular=on) for on in (False, True))
+    assert "--angular" in " ".join(plain.warnings)
+    assert remaining(case, fit) < remaining(case, plain) / 3
+    kernel, (x, y) = fit.psf().numpy(), offsets(fit.psf.support)
+    ring = (np.hypot(x, y) > 10) & (np.hypot(x, y) < 60)
+    ahead, behind = (kernel[ring & side].sum() for side in (x + y > 0, x + y < 0))
+    assert kernel.min() >= 0
+    assert (ahead - behind) / (ahead + behind) == pytest.approx(0.5 * 2 / np.pi, rel=0.2)
 
 
 def test_a_glow_is_fitted_under_a_known_psf_and_scales_with_the_dose():
@@ -123,8 +123,8 @@ def test_a_known_psf_keeps_its_errors_when_it_gains_a_parameter():
 
 
 def test_sharpening_comes_nearer_to_the_unblurred_scene():
-    case = exposed("telescope")
-    sharp = expose(replace(case.instrument, core=0.01), 192).clear
+    case = expose(INSTRUMENTS["telescope"], 384)  # an edge long enough to give the core to 2%
+    sharp = expose(replace(case.instrument, core=0.01), 384).clear
     fit = estimate_psf(case.frames, case.dark, measure_core=True)
     plain, sharpened = (
         Deconvolver(fit, sharpen=sharpen).solve(case.science).images for sharpen in (False, True)
@@ -169,3 +169,15 @@ def test_a_psf_of_the_whole_field_says_what_it_cannot_know_of_a_cut_out():
     case, solver = exposed("telescope"), Deconvolver(fitted("telescope"))
     assert not solver.solve(case.science).warnings
     assert "give a wider view" in " ".join(solver.solve(case.science[50:120, 60:140]).warnings)
+
+
+def test_the_errors_allow_for_wings_that_rise_where_the_mask_sees_nothing():
+    case = observe((96, 96), "zero", kernel=power_law((192, 192), 0.8, [2.4]), noise=0.02)
+    inner = ndimage.binary_erosion(case.dark, np.ones((1, 5, 5)))
+    fit = estimate_psf(case.frames, inner, boundary="zero")
+    curve, radius = fit.psf.enclosed_energy([0, 1.5, 10]), np.hypot(*offsets((192, 192)))
+    truth = [case.kernel[radius <= limit].sum() for limit in curve.radius]
+    assert fit.psf.alpha > 0.83
+    assert (np.abs(curve.value - truth) < 2 * curve.stderr).all()
+    assert curve.stderr[0] == pytest.approx(fit.stderr["alpha"])
+    assert curve.stderr[2] < curve.stderr[0] / 10

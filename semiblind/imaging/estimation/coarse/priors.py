@@ -12,10 +12,14 @@ from semiblind.imaging.estimation.linear import LinearFit, Prior
 from semiblind.imaging.estimation.parameters import Parameters
 from semiblind.imaging.estimation.solution import Penalty
 
-SIZES = {"varying": (0.003, 0.03, 0.3), "angular": (0.01, 0.1, 0.5, 2.0)}  # the strictest first
+_SIZES = {  # the strictest first
+    "varying": (0.003, 0.03, 0.3),
+    "lobes": (0.001, 0.02, 0.2),
+    "arms": (0.01, 0.1, 0.5, 2.0),
+}
 _STEADY = (0.1, 0.01)  # how closely the far wings may follow a power law with a cut-off
 _BETTER_EVIDENCE = 10  # in χ², before a looser prior is taken
-_BETTER_PREDICTION = 1.5  # a ratio of held-out squares, before a smoother glow is taken
+_BETTER_PREDICTION = 1.5  # a ratio of held-out squares, before a prior is passed over
 _NEGLIGIBLE = 0.01  # a held-out error, as a share of the light
 # Far wings and a glow put the same smooth light on the stops. Beside a glow, the wings' share is
 # therefore drawn towards zero, with this as its expected size. It was chosen, with the glow's
@@ -30,7 +34,7 @@ class Freedom:
     Attributes:
         parameters: What y means.
         smoothness: The user's weight on the prior of the exponents.
-        sizes: The expected sizes of `varying` and of `angular`.
+        sizes: The expected sizes of `varying`, and of the lobes and the arms of `angular`.
         glow: Those of the glow's coefficients, if one is fitted.
         glows: Whether the data show a glow.
         steady: The size for `Parameters.steadiness`, or None for the plain prior on the exponents.
@@ -47,7 +51,7 @@ class Freedom:
     def at_first(cls, parameters: Parameters, smoothness: float, *, has_glow: bool) -> Self:
         """Before the data have spoken."""
         glow = next(glow_sizes((1, 1), 1e-3)) if has_glow else None
-        return cls(parameters, smoothness, {name: sizes[0] for name, sizes in SIZES.items()}, glow)
+        return cls(parameters, smoothness, {name: sizes[0] for name, sizes in _SIZES.items()}, glow)
 
     def penalty(self, noise: float) -> Penalty:
         """In proportion to the noise, the penalty is a fixed prior."""
@@ -69,9 +73,11 @@ class Freedom:
     def chosen(self, fit: LinearFit, y: Tensor, noise: float, shape: Sequence[int]) -> "Freedom":
         """The sizes that suit a fit near y."""
         freedom = self if fit.glow is None else self._with_glow(fit, y, noise, shape)
-        for name, sizes in SIZES.items():
+        for name, sizes in _SIZES.items():
             if self.parameters.roughness(name).any():
                 tries = [replace(freedom, sizes=freedom.sizes | {name: size}) for size in sizes]
+                if name == "lobes":  # these would also fit the spots that the arms leave
+                    tries = _predictive(tries, fit, y, noise, fit.patches.folds())
                 freedom = _likeliest(tries, fit, y, noise)
         if not self.parameters.fits("beta") or self.parameters.fits("angular"):
             return freedom
@@ -91,10 +97,7 @@ class Freedom:
         if _likeliest([none, *tries], fit, y, noise) is none:
             return none
         folds = fit.patches.folds(within_frames=True)
-        errors = [fit.regional_squares(fit.held_out(t._prior(y, noise), folds)) for t in tries]
-        negligible = _NEGLIGIBLE**2 * fit.regional_squares(fit.pooled.light)
-        limit = max(_BETTER_PREDICTION * min(errors), negligible)
-        return [t for t, error in zip(tries, errors, strict=True) if not error > limit][-1]
+        return _predictive(tries, fit, y, noise, folds, _NEGLIGIBLE)[-1]
 
     def _prior(self, y: Tensor, noise: float) -> Prior:
         return self.penalty(noise).on_step(self.parameters, y)
@@ -117,3 +120,18 @@ def _likeliest(
     costs = [fit.surprise(freedom._prior(y, noise), noise) for freedom in tries]
     limit = min(costs) + margin
     return next(t for t, cost in zip(tries, costs, strict=True) if not cost > limit)
+
+
+def _predictive(
+    tries: Sequence[Freedom],
+    fit: LinearFit,
+    y: Tensor,
+    noise: float,
+    folds: Tensor,
+    negligible: float = 0.0,
+) -> list[Freedom]:
+    """The priors that predict held-out light about as well as any, or to a `negligible` share."""
+    errors = [fit.regional_squares(fit.held_out(t._prior(y, noise), folds)) for t in tries]
+    floor = negligible**2 * fit.regional_squares(fit.pooled.light)
+    limit = max(_BETTER_PREDICTION * min(errors), floor)
+    return [t for t, error in zip(tries, errors, strict=True) if not error > limit]
