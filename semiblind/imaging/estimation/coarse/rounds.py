@@ -193,6 +193,8 @@ class Rounds:
         noise = min(self.effective_noise, self.frames.noise(fit.variance(before) ** 0.5))
         if 0 < self.count < _CHOOSING_ROUNDS:
             self._freedom = self._freedom.chosen(fit, self.y, noise, self.frames.shape)
+        if self.is_noise_free:  # the prior of a cut-off is there to keep noise out of the far wings
+            self._freedom = replace(self._freedom, steady=None)
         after = fit.solve(self._freedom.penalty(noise).on_step(self.parameters, self.y)).residual
         self.noise = self.frames.noise(fit.variance(after) ** 0.5)
         # A long step is not known as well as the noise would suggest.
