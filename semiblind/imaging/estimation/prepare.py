@@ -21,6 +21,7 @@ from semiblind.imaging.sensor import (
     context_images,
     dilate,
     find_spikes,
+    inpaint,
     wider_view,
 )
 
@@ -136,16 +137,18 @@ def _despiked(observed: Observed, dark: Tensor, *, asked: bool) -> Observed:
             found[...] = find_spikes(frame)
     if not spikes.any():
         return observed
-    for index in range(len(dark)):
-        rows = slice(index, index + 1)
-        observed.data[rows] = observed[rows].without(spikes[rows], dark[rows]).data
+    filled = spikes if observed.filled is None else observed.filled | spikes
+    for frame, mask, found, holes in zip(observed.data, dark, spikes, filled, strict=True):
+        if found.any():  # each is filled in from its own side of the mask
+            box = bounding_box(found, margin=8)
+            inside, outside = (inpaint(frame[box], holes[box] | s) for s in (~mask[box], mask[box]))
+            frame[box] = torch.where(found[box], inside.where(mask[box], outside), frame[box])
     notes = observed.notes
     if not asked and (lit := int((spikes & ~dark).count_nonzero())):
         notes += (
             f"The dark region has hot pixels or cosmic rays, so spikes were also replaced at "
             f"{lit} lit pixels. A star in one pixel goes too; turn despike off to keep them.",
         )
-    filled = spikes if observed.filled is None else observed.filled | spikes
     return replace(observed, filled=filled, notes=notes)
 
 

@@ -43,13 +43,10 @@ class Observed:
     notes: tuple[str, ...] = ()
     flat: Tensor | None = None
 
-    def without(self, spikes: Tensor, dark: Tensor | None = None) -> "Observed":
-        """The same with these pixels filled in too, each from its own side of the dark mask."""
+    def without(self, spikes: Tensor) -> "Observed":
+        """The same with these pixels filled in too."""
         filled = spikes if self.filled is None else self.filled | spikes
-        if dark is None:
-            return replace(self, data=inpaint(self.data, filled), filled=filled)
-        inside, outside = (inpaint(self.data, filled | side) for side in (~dark, dark))
-        return replace(self, data=torch.where(dark, inside, outside), filled=filled)
+        return replace(self, data=inpaint(self.data, filled), filled=filled)
 
     def less(self, light: Tensor | float) -> "Observed":
         """The frames without some of their light, which still brings its photon noise."""
