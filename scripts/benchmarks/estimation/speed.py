@@ -48,7 +48,7 @@ def many(bench: Bench) -> str:
     for count in (3, 30):
         path = np.linspace(TELESCOPE.occulters[0], TELESCOPE.occulters[-1], count)
         job = simulated(bench, replace(TELESCOPE, occulters=tuple(map(tuple, path))), 1024)
-        seconds, cells, _ = _cost(bench, job, runs=3 if count == 3 else 1)
+        seconds, cells, _ = _cost(bench, job, runs=3)
         times.append(seconds)
         rows.append((job.size, *cells, f"{seconds / times[0]:.1f}"))
     return markdown_table(("Telescope", *_COST, "Time / first row"), rows)

@@ -1,5 +1,6 @@
 """What a deconvolution did to each image, and when that should alarm the user."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -62,9 +63,9 @@ def check(
 ) -> Checks:
     """Compare a batch's `images`, and their blur `mean`, with its data. The rest is on the host."""
     data = observed.data
-    parts = [data, images, mean, images == 0]
-    if observed.filled is not None:
-        parts = [part * ~observed.filled for part in parts]
+    parts: Iterable[Tensor] = data, images, mean, images == 0
+    if (filled := observed.filled) is not None:
+        parts = (part.masked_fill(filled, 0) for part in parts)
     sums = torch.stack([part.flatten(1).sum(1).to(data.dtype) for part in parts])
     given, found, explained, zeros = to_host(sums) / data[0].numel()
     change, excess = found - given, explained - given

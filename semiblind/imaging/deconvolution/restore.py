@@ -58,7 +58,10 @@ class Restorer:
     def solve(
         self, observed: Observed, dark: Tensor | None = None, start: Tensor | None = None
     ) -> Restored:
-        """Find the scenes, which are zero where `dark`. They keep their place in autograd."""
+        """Find the scenes, which are zero where `dark`. They keep their place in autograd.
+
+        `start` is near the scenes that no bound holds, and is used up.
+        """
         return self.solve_and_check(observed, dark, start)[0]
 
     @full_precision()
@@ -73,7 +76,8 @@ class Restorer:
         problem = Problem(lambda _: blur, data, loss=loss, z_bounds=bounds)
         result = None
         if blur.sharp and data[0].numel() > _SMALL and not self._needs_exact(data):
-            result = solve_to_noise(problem, blur, self._options(problem), self._tolerance(data))
+            options, precision = self._options(problem), self._tolerance(data)
+            result = solve_to_noise(problem, blur, options, precision, start)
         if result is None:
             result = self._minimize(problem, self._inverse(data) if start is None else start)
         images, zero = self._tracked(problem, result), torch.zeros((), dtype=torch.float64)

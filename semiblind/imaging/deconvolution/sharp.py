@@ -46,14 +46,14 @@ class _AboutInverse(Blur):
 
 @torch.no_grad()
 def solve_to_noise(
-    problem: Problem, blur: Blur, options: Options, precision: float
+    problem: Problem, blur: Blur, options: Options, precision: float, start: Tensor | None
 ) -> Result | None:
     """Solve to well below the noise, or to the relative `precision` if there is none.
 
     Returns None if dividing by the transfer function does not lead to u, as for a kernel that
-    shifts the scene out of the frame.
+    shifts the scene out of the frame. A `start` near u saves that division.
     """
-    found = _unbounded(problem, blur, precision)
+    found = _unbounded(problem, blur, precision, start)
     if found is None:
         return None
     scene, goal = found
@@ -74,10 +74,13 @@ def solve_to_noise(
     return minimize(problem, y, scene, step=step, options=replace(options, active_margin=0))
 
 
-def _unbounded(problem: Problem, blur: Blur, precision: float) -> tuple[Tensor, Tensor] | None:
+def _unbounded(
+    problem: Problem, blur: Blur, precision: float, start: Tensor | None
+) -> tuple[Tensor, Tensor] | None:
     """u, and for each image the rms error that may be left in the result."""
     data = problem.data
-    scene, least = blur.invert(data, 0), precision * rms(data)
+    scene = blur.invert(data, 0) if start is None or blur.inverts_exactly else start
+    least = precision * rms(data)
 
     def goal() -> Tensor:
         return least.maximum(_LEFT * rms(problem.z_bounds.project(scene).sub_(scene)))

@@ -76,23 +76,27 @@ def correct(frames: OccultedFrames, fitted: Fitted, psf: PSF) -> Corrected:
     corrected = Corrected(
         torch.empty_like(frames.observed.data), torch.empty_like(frames.observed.data)
     )
-    for batch, explained in zip(frames.batches(), fitted.explain(), strict=True):
-        observed, rows = batch.observed, batch.rows
+    explanations = fitted.explain()
+    for batch in frames.batches():
+        explained, rows = next(explanations), batch.rows
         corrected.residuals[rows] = explained.residual.where(
             frames.used[rows].to(batch.dark.device), torch.nan
         )
         _measure(corrected, batch, explained)
-        restored = restorer.solve(observed.less(explained.foreign), batch.dark, explained.scenes)
+        own, start = batch.observed.less(explained.foreign), explained.scenes
+        del explained  # the solve is the peak of the fit's memory
+        restored = restorer.solve(own, batch.dark, start)
         corrected.images[rows] = restored.images
         corrected.strength = max(corrected.strength, float(restored.strength.max()))
         corrected.converged &= restored.converged
+        del own, start, restored
     return corrected
 
 
 def _measure(corrected: Corrected, batch: Batch, explained: Explained) -> None:
     scenes = explained.scenes
     noise = (explained.residual.square().sum() / batch.dark.count_nonzero().clamp(min=1)).sqrt()
-    corrected.negative += int((scenes < -(7 * noise + 1e-3)).count_nonzero())
+    corrected.negative += int(((scenes < -(7 * noise + 1e-3)) & ~batch.dark).count_nonzero())
     level = Level.resolving(scenes.shape[1:], math.inf)
     cells = (
         Pyramid(x)[level].flatten()

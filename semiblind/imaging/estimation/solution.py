@@ -46,7 +46,7 @@ class Explained(NamedTuple):
     """What a fit makes of a batch of frames.
 
     Attributes:
-        scenes: The scenes, without the bound at zero.
+        scenes: The scenes as the frames give them, which may be negative or light where dark.
         residual: The observed light less the predicted.
         foreign: What the kernel alone would not make of the scenes, such as an offset or a glow.
     """

@@ -111,18 +111,19 @@ class Sweep:
 
     def explain(self, direct: Tensor) -> Iterator[Explained]:
         """What the fit leaves of each batch."""
-        for batch in self.frames.batches():
-            data, _ = self._own_light(batch)
-            scenes = self._deblur(data, direct[batch.rows], 1)
-            scenes.masked_fill_(batch.dark, 0)
-            residual = self._scatter(scenes).add_(scenes).neg_().add_(data)
-            foreign, ratio = batch.observed.data - data, self.basis.ratio
-            if self._strength is None:
-                yield Explained(scenes.mul_(1 + ratio), residual, foreign)
-            else:
-                scenes *= 1 + ratio * self._strength
-                uniform = self._operator(scenes).add_(scenes).div_(1 + ratio)
-                yield Explained(scenes, residual, foreign + data - residual - uniform)
+        return (self._explained(batch, direct[batch.rows]) for batch in self.frames.batches())
+
+    def _explained(self, batch: Batch, direct: Tensor) -> Explained:
+        data, _ = self._own_light(batch)
+        direct, ratio = self._deblur(data, direct, 1), self.basis.ratio
+        lit = direct.masked_fill(batch.dark, 0)
+        residual = self._scatter(lit).add_(lit).neg_().add_(data)
+        foreign = batch.observed.data - data
+        if self._strength is None:
+            return Explained(direct.mul_(1 + ratio), residual, foreign)
+        gain = 1 + ratio * self._strength
+        uniform = self._operator(lit.mul_(gain)).add_(lit).div_(1 + ratio)
+        return Explained(direct.mul_(gain), residual, foreign + data - residual - uniform)
 
     @cached_property
     def _operator(self) -> SplitConvolution:
