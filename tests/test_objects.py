@@ -124,6 +124,15 @@ def test_a_data_array_is_ordered_by_its_names_and_put_back(rng):
 
 
 @pytest.mark.parametrize(
+    ("unit", "size"), [("microns", (2, "um")), ("Degrees", (7200, "arcsec")), ("ly", (2, "ly"))]
+)
+def test_a_coordinate_may_spell_its_unit_as_a_file_does(unit, size):
+    coords = {"x": ("x", 2 * np.arange(4), {"units": unit})}
+    original = data_array(np.ones((3, 4)), ("y", "x"), coords=coords)
+    assert unwrap(original, "images").pixel_size == size
+
+
+@pytest.mark.parametrize(
     ("dims", "shape", "axes"),
     [
         (("X", "Y", "Z", "angle"), (5, 4, 3, 2), "QZYX"),

@@ -15,6 +15,7 @@ import numpy as np
 
 from semiblind._arrays import with_gaps
 from semiblind._errors import SemiblindWarning
+from semiblind._units import in_standard_unit
 
 _NAMES = {
     "X": ("x", "col", "cols", "column", "columns", "width"),
@@ -24,10 +25,6 @@ _NAMES = {
     "C": ("c", "channel", "channels", "band", "wavelength", "color", "colour", "rgb"),
 }
 _LETTERS = {name: letter for letter, names in _NAMES.items() for name in names}
-_STANDARD_UNITS = {
-    "um": {"nm": 1e-3, "um": 1, "µm": 1, "μm": 1, "micron": 1, "mm": 1e3, "cm": 1e4, "m": 1e6},
-    "arcsec": {"mas": 1e-3, "arcsec": 1, "arcmin": 60, "deg": 3600, "rad": math.degrees(3600)},
-}
 # These describe the old values, or how they were packed into integers.
 _STALE_CARDS = ("BLANK", "BSCALE", "BZERO", "DATAMIN", "DATAMAX", "CHECKSUM", "DATASUM")
 _STALE_ENCODING = ("dtype", "scale_factor", "add_offset", "_FillValue", "missing_value")
@@ -191,7 +188,4 @@ def _pixel_size(width: float, unit: Any) -> tuple[float, str] | None:
     name = str(unit).strip().lower()
     if name in ("", "pix", "pixel", "pixels", "px") or not 0 < width < math.inf:
         return None
-    for standard, factors in _STANDARD_UNITS.items():
-        if name in factors:
-            return float(width * factors[name]), standard
-    return float(width), name
+    return in_standard_unit(float(width), name)

@@ -3,17 +3,10 @@
 import math
 from typing import Any, TypeAlias
 
+from semiblind._units import in_standard_unit
+
 PixelSize: TypeAlias = tuple[float, str]
 
-_MICROMETRES = {
-    **dict.fromkeys(["um", "µm", "μm", r"\u00b5m", "micron", "microns", "micrometer"], 1.0),
-    **{"pm": 1e-6, "å": 1e-4, "nm": 1e-3, "mm": 1e3, "cm": 1e4, "m": 1e6},
-}
-_ARCSECONDS = {
-    **dict.fromkeys(["deg", "degree", "degrees"], 3600.0),
-    **dict.fromkeys(["arcsec", "arcsecs", "arcsecond", "arcseconds"], 1.0),
-    **{"mas": 1e-3, "arcmin": 60.0, "rad": math.degrees(3600)},
-}
 _UNCALIBRATED = {"", "none", "pixel", "pixels", "inch"}  # inches are a print setting
 
 
@@ -30,11 +23,7 @@ def pixel_size(value: Any, unit: Any) -> PixelSize | None:
         return None
     if name in _UNCALIBRATED or not 0 < width < math.inf:
         return None
-    if name in _MICROMETRES:
-        return width * _MICROMETRES[name], "um"
-    if name in _ARCSECONDS:
-        return width * _ARCSECONDS[name], "arcsec"
-    return width, name
+    return in_standard_unit(width, name)
 
 
 def known_steps(**steps: PixelSize | None) -> dict[str, PixelSize]:
