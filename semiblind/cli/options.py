@@ -28,12 +28,9 @@ def add_general(parser: argparse.ArgumentParser) -> None:
 
 
 def add_computation(
-    parser: argparse.ArgumentParser,
-    *,
-    memory: bool = True,
-    precision: str = "float64 for float64 data, else float32",
+    parser: argparse.ArgumentParser, *, precision: str = "float64 for float64 data, else float32"
 ) -> None:
-    """Add `--device`, `--dtype` and, unless told not to, `--memory`."""
+    """Add `--device`, `--dtype` and `--memory`."""
     group = parser.add_argument_group("computation")
     group.add_argument(
         "--device", type=str.lower, help="cpu, cuda, cuda:N or mps (default: the best available)"
@@ -44,13 +41,12 @@ def add_computation(
         choices=["float32", "float64"],
         help=f"precision (default: {precision})",
     )
-    if memory:
-        group.add_argument(
-            "--memory",
-            type=size,
-            metavar="SIZE",
-            help="working memory, such as 2GB (default: half of what is free for this process)",
-        )
+    group.add_argument(
+        "--memory",
+        type=size,
+        metavar="SIZE",
+        help="working memory, such as 2GB (default: half of what is free for this process)",
+    )
 
 
 def add_selection(parser: argparse.ArgumentParser) -> None:

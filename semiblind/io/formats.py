@@ -19,7 +19,6 @@ from semiblind._files import atomic_path
 from semiblind._limits import check_pixels
 from semiblind.io.base import Header, Index, RawArray, Source, choose_image
 from semiblind.io.names import FORMATS, split_choice, written_format
-from semiblind.io.names import has_image_suffix as has_image_suffix
 from semiblind.io.npy import attach_notes
 
 # The module that reads each format, and how its files start.

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from semiblind._errors import InputError, SemiblindWarning
 from semiblind.imaging.psf import PSF, TabulatedPSF, as_kernel, from_bead, load_psf
 from semiblind.io.base import Header, PixelSize, pixel_size
-from semiblind.io.formats import has_image_suffix
 from semiblind.io.image import Image, header_of, read_image
+from semiblind.io.names import has_image_suffix
 
 CROPPED = "estimate: the PSF, cropped"  # the provenance of a kernel.fits
 _PARTNERS = {"C": "CSQI", "S": "SCQI", "T": "TQI", "Q": "CST"}  # an image's axes, in order of fit

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from semiblind._errors import InputError, SemiblindWarning
-from semiblind.io.formats import has_image_suffix
 from semiblind.io.image import read_image
+from semiblind.io.names import has_image_suffix
 from semiblind.io.tables.columns import Table, looks_like_decay, read_table
 from semiblind.io.tables.headings import SECONDS
 
