@@ -85,7 +85,7 @@ def _parse(argv: list[str]) -> argparse.Namespace:
     parser = _Parser(
         prog="semiblind",
         description="Measure an instrument's stray light from occulted frames, and remove it.",
-        epilog="example: semiblind demo -o demo",
+        epilog="Example: semiblind demo -o demo",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"semiblind {__version__}")

@@ -22,12 +22,12 @@ _FIT_OPTIONS = (
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Describe the command's options."""
-    parser.epilog = "example: semiblind decays curves.csv --irf irf.txt --period 12.5 -n 2 -o fit"
+    parser.epilog = "Example: semiblind decays curves.csv --irf irf.txt --period 12.5 -n 2 -o fit"
     parser.add_argument(
         "table",
         type=Path,
         metavar="TABLE",
-        help="a text table with a column for each curve, or a TIFF, FITS or npy image with time",
+        help="a text table with a column for each curve, or an image with an axis of time",
     )
     parser.add_argument(
         "-n", "--components", type=int, required=True, metavar="N", help="the number of rates"

@@ -15,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_output(parser)
     options.add_general(parser)
     group = parser.add_argument_group("the simulation")
-    group.add_argument("--size", type=int, default=256, help="of a frame, in pixels (default: 256)")
+    group.add_argument("--size", type=int, default=256, help="frame width in pixels (default: 256)")
     group.add_argument(
         "--noise",
         type=float,
@@ -30,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="periodic",
         help="the scene beyond the frame (default: periodic, as in the paper)",
     )
-    group.add_argument("--seed", type=int, default=0, help="of the Sun and the noise (default: 0)")
+    group.add_argument("--seed", type=int, default=0, help="random seed (default: 0)")
     options.add_computation(parser, precision="float32")
 
 

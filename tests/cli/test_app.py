@@ -1,13 +1,16 @@
+import argparse
+import shlex
 import signal
 import subprocess
 import sys
 import warnings
+from importlib import import_module
 
 import pytest
 
 from semiblind import InputError, SemiblindWarning
 from semiblind.cli import deconvolve, main
-from semiblind.cli.app import COMMANDS
+from semiblind.cli.app import COMMANDS, _parse
 
 ARGV = ["deconvolve", "a.tif", "--psf", "psf.json", "-o", "out"]
 
@@ -20,6 +23,22 @@ def test_help_imports_nothing_heavy(command):
     assert done.stdout.startswith("usage: semiblind")
     assert "argparse" in imported
     assert not imported & {"torch", "numpy", "astropy", "matplotlib"}
+
+
+@pytest.mark.parametrize("command", [[], *([name] for name in COMMANDS)], ids=str)
+def test_help_ends_with_an_example_that_parses(capsys, command):
+    with pytest.raises(SystemExit):
+        main([*command, "--help"])
+    example = shlex.split(capsys.readouterr().out.partition("\nExample: ")[2])
+    assert example[: 1 + len(command)] == ["semiblind", *command]
+    assert callable(_parse(example[1:]).run)
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_every_flag_has_a_description(command):
+    parser = argparse.ArgumentParser()
+    import_module(f"semiblind.cli.{command}").add_arguments(parser)
+    assert [a.dest for a in parser._actions if a.help in (None, "", argparse.SUPPRESS)] == []
 
 
 @pytest.mark.parametrize(
