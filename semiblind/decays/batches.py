@@ -31,7 +31,7 @@ from semiblind.optim import (
 )
 from semiblind.optim.uncertainty import covariance
 
-# The start is all but the answer, so damping is held in reserve.
+# The binned fit starts this one very near the minimum, so damping begins near zero.
 _OPTIONS = Options(tolerance=1e-9, damping=Damping(initial=1e-9, shrink=100, grow=1000))
 _SETTLED = 0.01  # standard errors: a shorter step in the rates is not worth a pass over the data
 _STEP_SIZES = (1.0, 0.3, 0.1, 0.01)
@@ -77,7 +77,7 @@ class Batches:
         for fit, z in zip(self, result.z.split([len(rows) for rows in self.rows]), strict=True):
             yield fit, replace(result, z=z, mean=fit.model(result.y).apply(z))
 
-    @torch.inference_mode()  # most operations are tiny, so autograd's bookkeeping would show
+    @torch.inference_mode()  # autograd's bookkeeping would slow these many tiny operations
     def solve(self, rates: Floats | None, max_iterations: int) -> Result:
         """The minimum. Its z has the curves batch after batch, and its mean the first batch's."""
         fit, options = self.first, replace(_OPTIONS, max_iterations=max_iterations)

@@ -14,9 +14,9 @@ from semiblind.optim.host import to_host
 from semiblind.separable import StandardErrors
 
 _VAGUE = 0.5  # the relative standard error at which a rate is not known
-_FEW_COUNTS = 50
+_FEW_COUNTS = 50  # in a curve: with fewer, fitting its amplitudes biases the rates
 _FAINT = 2e-3  # of the peak: less light from earlier pulses hardly changes a lifetime
-_POOR = 1.5  # the deviance a sample of the summed curve, beyond which a misfit is worth a word
+_POOR = 1.5  # the summed curve's deviance per sample, above which the user is warned
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class SummedCurve:
         counts, spread, parts = sums[0], sums[1], sums[2:]
         fitted = parts.sum(0)
         if fit.counts_photons:
-            # Deviance residuals, as a lone count far out in the tail is no surprise.
+            # Deviance residuals: dividing by √mean would make a lone count in the tail an outlier.
             losses = PoissonLoss().value(torch.from_numpy(fitted), torch.from_numpy(counts))
             residuals = np.copysign(np.sqrt(2 * losses.numpy().clip(min=0)), counts - fitted)
         else:

@@ -75,7 +75,7 @@ class Limits:
         logs, count = np.log(guess), len(guess)
         distance = logs - logs.clip(self.lower[:, None], self.upper[:, None])
         logs = logs[linear_sum_assignment(distance**2)[1]]
-        # Each by its own inset, as two equal rates would never part.
+        # Each moves in by a different amount, as the fit cannot separate two equal rates.
         inset = np.arange(1, count + 1) * np.minimum(
             _INSET, (self.upper - self.lower) / (count + 1)
         )

@@ -144,7 +144,7 @@ class _DecayBasis(BasisOperator):
         return self._model.columns(self._model.shape.slopes(self._y), 0.0)
 
     def hessian(self, pairing: Tensor) -> Tensor:
-        # Differences will do, as an error here can only slow the last steps a little.
+        # Finite differences suffice: an error in the Hessian only slows the last steps a little.
         shape, steps = self._model.shape, _DIFFERENCE * np.eye(len(self._y))
         ahead = np.stack([shape.slopes(self._y + step) for step in steps])
         bends = self._model.columns((ahead - shape.slopes(self._y)) / _DIFFERENCE, 0.0)

@@ -1,7 +1,7 @@
 """Where a decay fit starts: at the minimum for curves that are averaged into a few dozen bins.
 
-Bins that widen away from the peak keep nearly all that the samples say about the rates. So the long
-way down is taken at a fraction of the cost, and several starts can be tried.
+Bins that widen away from the peak keep nearly all that the samples say about the rates. So most
+iterations run at a fraction of the cost, and several starts can be tried.
 """
 
 from collections.abc import Iterator
@@ -18,13 +18,13 @@ from semiblind.decays.window import half_rise
 from semiblind.optim import Damping, Options, Result, minimize
 from semiblind.optim.host import to_host
 
-_EDGES = 80  # on either side of the rise, before those that coincide are merged
-_SEARCHED_RATES = 40
+_EDGES = 80  # of bins on either side of the rise, before those that coincide are merged
+_SEARCHED_RATES = 40  # candidates for the best single rate
 _SPACINGS = (1.8, 5.0)  # the ratios of neighbouring rates in the first starts
 _DISTINCT = 1.15  # two rates in a smaller ratio suggest that a component is wasted
-_DEVIANCE = 1.16  # the most that a Poisson count is expected to add, at a mean near 1.3
+_DEVIANCE = 1.16  # the largest expected deviance of a Poisson count, at a mean near 1.3
 _CROWDED = 2.0  # two rates in a smaller ratio leave room for a second minimum
-_NEAR = 5.0  # in log-likelihood: a probe that comes this near to the best is followed down
+_NEAR = 5.0  # in log-likelihood: a short trial fit this near to the best is run to its end
 _EM_ITERATIONS = 30
 _OPTIONS = Options(max_iterations=60, tolerance=1e-5, damping=Damping(shrink=1000, grow=100))
 _PROBE = replace(_OPTIONS, max_iterations=6, damping=Damping(initial=1, shrink=100, grow=100))
@@ -67,7 +67,8 @@ def _search(coarse: DecayProblem) -> Result:
 def _split_and_merge(best: Result, count: int) -> tuple[Tensor, Tensor] | None:
     """Where another minimum may lie: with the closest rates merged, and the furthest one split.
 
-    Two close rates may be one that is split to fit noise, or be two while another is so split.
+    Two close rates may be one true rate, while a distant one stands for two. About one simulated
+    case in six has a lower minimum of that kind.
     """
     logs, order = best.y[:count].sort()
     if count < 3 or logs.diff().min() > np.log(_CROWDED):

@@ -10,7 +10,7 @@ from semiblind.decays.model import Floats
 
 _STRETCH = 32  # samples from which a level or a noise is judged
 _IMPOSSIBLE = 25  # expected counts, at which a run of zeros cannot be chance
-_CLEAR_RISE = 6  # noise widths
+_CLEAR_RISE = 6  # standard deviations of the noise, from the first sample up to the peak
 
 
 def given_window(time: Floats, window: Any) -> slice:

@@ -64,7 +64,7 @@ def _read_frames(
     return np.divide(total, count, out=np.full_like(total, np.nan), where=count > 0)
 
 
-# A run asks again for each of its inputs. The files' times of change are a part of the key.
+# Every input of a run needs the same mean. `_stamps` renews it if one of the files changes.
 _read_frames_once = lru_cache(maxsize=len(_KINDS))(_read_frames)
 
 

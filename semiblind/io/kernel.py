@@ -16,7 +16,8 @@ from semiblind.io.image import Image, header_of, read_image
 from semiblind.io.names import has_image_suffix
 
 CROPPED = "estimate: the PSF, cropped"  # the provenance of a kernel.fits
-_PARTNERS = {"C": "CSQI", "S": "SCQI", "T": "TQI", "Q": "CST"}  # an image's axes, in order of fit
+# For the axis that counts a file's kernels, the axes of an image that may match it, the best first.
+_PARTNERS = {"C": "CSQI", "S": "SCQI", "T": "TQI", "Q": "CST"}
 
 
 @dataclass(frozen=True)

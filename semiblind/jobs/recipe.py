@@ -31,7 +31,7 @@ _EXTENTS = {"X": "wide", "Y": "high", "Z": "deep"}
 
 @dataclass
 class Recipe:
-    """How to deconvolve a file. It names files rather than holding them, so it travels lightly.
+    """How to deconvolve a file. It holds only the names of files, so it is cheap to send.
 
     Attributes:
         psf_file: A PSF's JSON file, or an image of a kernel.
@@ -69,7 +69,7 @@ class Recipe:
         return _spell(choices, short_name) + " rescale" * self.rescale
 
     def check(self, *, here: bool) -> None:
-        """Raise what every file would. The device is checked only if the work is done `here`."""
+        """Raise the errors common to all files. The device is checked only for work done `here`."""
         numbers = {k: v for k, v in self._solver_options.items() if not isinstance(v, Path | list)}
         Deconvolver(self.kernels.psfs[0], **numbers)
         if here:

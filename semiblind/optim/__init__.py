@@ -2,6 +2,8 @@
 
 `minimize` is the one Newton loop. A method is a choice of its parts: a step solver, an optional
 trial point adjustment, and `Options`. Nothing here knows of images or files.
+
+Start at `newton`. `problem` says what is minimised, and `system` what a step solver is given.
 """
 
 from semiblind.optim.adjust import NewtonAdjustment

@@ -1,4 +1,8 @@
-"""When the Newton loop has finished, and what it says then."""
+"""When the Newton loop has finished, and what it says then.
+
+A step's promise is the decrease of the objective that is predicted for it, and its gain is the
+decrease that the line search found.
+"""
 
 import math
 from typing import NamedTuple
@@ -12,7 +16,7 @@ from semiblind.optim.result import Status
 from semiblind.optim.system import NewtonSystem, Step
 
 _NEGLIGIBLE_DAMPING = 1e-9
-_NEAR = 100  # tolerances: so small a promise is within the error of the quadratic model
+_NEAR = 100  # tolerances: a failed step that promised less than this counts as convergence
 _MAX_FAILURES = 12  # line searches in a row, each with more damping than the last
 
 
@@ -80,7 +84,8 @@ class StoppingRule:
         if step.final and gain > 0:
             return _converged(_SETTLED)
         if abs(promise) <= threshold:
-            # Damping shortens any step: it must hide little, or less of it must have failed.
+            # Heavy damping makes any promise small. So this is convergence only if the damping is
+            # negligible, was needed after a poor step, or hides little of the promise.
             if (
                 damping <= _NEGLIGIBLE_DAMPING
                 or (self._damping_needed and damping <= 1)

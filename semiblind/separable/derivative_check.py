@@ -68,7 +68,8 @@ def _disagrees(
         miss = (slope - slope.clamp(low, high)).norm(dim=0)
         fresh = (length * step > visible) & length.isfinite()
         linear = (high - low).norm(dim=0) <= length / 2
-        # A long step has room for any derivative, so it counts only if it is the first to show.
+        # Where the two sides differ widely, any derivative lies between them. Such a step confirms
+        # one only if it is the shortest that rises above round-off.
         confirmed = confirmed | (fresh & (linear | ~tested) & (miss <= _TOLERANCE * length))
         tested = tested | fresh
         if confirmed.all():

@@ -30,7 +30,9 @@ from semiblind.separable.standard_errors import StandardErrors, standard_errors
 
 # The Huber loss begins as least squares, whose residuals give its first threshold.
 _LOSSES = {"gaussian": GaussianLoss(), "huber": GaussianLoss(), "poisson": PoissonLoss()}
-_HUBER_WIDTHS, _MAD_TO_WIDTH, _HUBER_ROUNDS = 1.345, 1.4826, 8
+_HUBER_WIDTHS = 1.345  # standard deviations: Huber's choice, 95% efficient on Gaussian noise
+_MAD_TO_WIDTH = 1.4826  # a Gaussian's standard deviation over its median absolute deviation
+_HUBER_ROUNDS = 8
 _STEP = CautiousStep(BlockQRStep())
 _ADJUST = NewtonAdjustment(BlockQRStep(), iterations=2)
 _OPTIONS = Options(max_iterations=300, tolerance=0)

@@ -14,7 +14,8 @@ from semiblind.imaging.occulters.outline import Box, Floats, Mask, Outline, fit_
 from semiblind.imaging.occulters.proposals import Proposal
 
 # The least ratio of the light just outside an edge to that just inside, and the share of an outline
-# that must have it. A beam stop behind a thick sample has little, but its size gives it away.
+# that must have it. A beam stop behind a thick sample has little contrast, so a "twin", which
+# matches the size of others, needs less.
 _CONTRAST = {"blob": (2.0, 0.9), "strip": (2.0, 0.9), "arc": (2.0, 0.35), "twin": (1.15, 0.8)}
 # The least ratio of the light outside to that deep inside. A thick sample can be a dark rectangle
 # too, but it is seldom a disk.

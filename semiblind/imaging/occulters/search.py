@@ -1,8 +1,8 @@
 """Finding occulters: convex dark shapes with a sharp edge.
 
 Shapes are proposed on a binned copy of the frame. Each one's edge is then traced at full
-resolution and faces the same tests, and the mask keeps clear of that edge's blur. Dark sky is no
-occulter, as it curves round the light.
+resolution and faces the same tests, and the mask keeps clear of that edge's blur. The dark sky
+around a bright disk is not convex, so it is no occulter.
 """
 
 import math

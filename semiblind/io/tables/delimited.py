@@ -154,7 +154,7 @@ def _check_first_row(lines: list[Line], rows: list[Line]) -> None:
     above = [line for line in lines if line.number < rows[0].number][-1:]
     if not above or len(above[0].cells) != len(rows[0].cells) or not _is_number(above[0].cells[0]):
         return
-    # A heading may begin with a number too, but not with the time before the first.
+    # A heading may begin with a number too, but not with one a step before the first time.
     before, first, second = (_value(line.cells[0], line) for line in (*above, *rows[:2]))
     if abs(before - 2 * first + second) < (second - first) / 2:
         for cell in above[0].cells:

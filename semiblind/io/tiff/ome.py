@@ -13,7 +13,7 @@ from tifffile import OmeXml, OmeXmlError
 from semiblind._errors import InputError
 from semiblind.io.base import Header, PixelSize, known_steps, pixel_size
 
-_FREE_PLANES = 2**20  # so few are quick to list, and then the missing ones can be counted
+_FREE_PLANES = 2**20  # up to this many are quick to list, so `check_size` lets them pass
 _LEAST_PAGE_BYTES = 64
 
 

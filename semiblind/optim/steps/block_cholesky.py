@@ -98,7 +98,7 @@ class BlockCholeskyStep:
             crossing = free & bounds.blocks(z, step.dz)
             if not total(crossing):
                 break
-            # Only the first to cross in each vector, as the others may cross because of it.
+            # Pin only each vector's first entry to cross a bound, as it may drag the others across.
             reach = torch.where(crossing, room / step.dz, torch.inf)
             first = crossing & (reach <= reach.amin(1, keepdim=True))
             free, pinned = free & ~first, torch.where(first, room, pinned)

@@ -126,7 +126,8 @@ class MixedStep:
         operator, size = block.operator, self.batch or len(columns)
         for start in range(0, len(columns), size):
             left, x = columns[start : start + size], solution[start : start + size]
-            # E is tiny beside J_y. From a good guess, CG's tolerance applies to E itself.
+            # E is tiny beside J_y. With a good guess taken off first, CG's relative tolerance is
+            # measured against E and not against J_y.
             if (guess := operator.preimage(left)) is not None:
                 x.addcmul_(guess, block.free)
                 left -= operator.apply(x)

@@ -42,7 +42,7 @@ class ProjectedStep:
             self._unsettled = torch.ones_like(self.tolerance, dtype=torch.bool)
         z, running, iterations = self._descend(system, self._unsettled)
         dz = z.sub_(system.point.z)
-        # Under any other loss the model changes with z, so only a short step shows the end.
+        # The quadratic model is exact only for least squares. Other losses go on until z settles.
         is_exact = isinstance(system.problem.loss, GaussianLoss)
         self._unsettled = running if is_exact else rms(dz) > self.tolerance
         final = not total(self._unsettled)
