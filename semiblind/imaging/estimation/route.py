@@ -182,14 +182,11 @@ class Fitter:
         # A dark border suggests that nothing shines outside, and a bright one more of the same.
         sides, is_decisive = self._sides(), False
         chosen, other = (reflect, zero) if sides.mean() > _DARK_BORDER else (zero, reflect)
-        has_more = parameters.fits("varying") or self.settings.background
         while not is_decisive and chosen.count < _TRIAL_ROUNDS and not chosen.is_settled:
             chosen.advance()
             other.advance()
             lead = chosen.lead_over(other)
-            # Optional parts are held in the first round, and need two more to catch up.
-            is_early = has_more and chosen.count < _TRIAL_ROUNDS and not chosen.is_settled
-            is_decisive = lead >= _CONFIRMS or (lead <= -_OVERRULES and not is_early)
+            is_decisive = not -_OVERRULES < lead < _CONFIRMS
         if is_decisive and lead < 0:
             chosen, other = other, chosen
         is_bright = bool(sides.max() > _DARK_BORDER)

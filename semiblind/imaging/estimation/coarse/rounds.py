@@ -105,13 +105,14 @@ class Rounds:
         self.gain = self._chi_square(self._residual - before)
 
     def lead_over(self, other: "Rounds") -> float:
-        """How much better than another fit this one is, in χ².
+        """How much likelier this fit makes the data than another does, in χ².
 
-        The weights of a loss depend on the prediction, so both are judged by those of the closer.
+        The residuals alone would favour the fit with the freer priors. The weights of a loss
+        depend on the prediction, so both are judged by those of the closer.
         """
         closer = min(self, other, key=lambda rounds: rounds.effective_noise)
-        excess = other._residual.square() - self._residual.square()
-        return float(closer._fit.pooled.weight @ excess) / closer.effective_noise**2
+        weight, noise = closer._fit.pooled.weight, closer.effective_noise
+        return other._surprise(weight, noise) - self._surprise(weight, noise)
 
     def release(self, parameters: Parameters) -> None:
         """Go on with more of the PSF's parameters free."""
@@ -171,6 +172,13 @@ class Rounds:
         fit, basis = self._fit, self._basis
         residual = fit.pooled.residual - fit.columns @ basis.coefficients(y)
         return fit.moved(residual, fit.columns @ basis.slopes(y).T)
+
+    def _surprise(self, weight: Tensor, noise: float) -> float:
+        fit, prior = (
+            self._in_y(self.y),
+            self._freedom.penalty(noise).on_step(self.parameters, self.y),
+        )
+        return replace(fit, pooled=fit.pooled._replace(weight=weight)).surprise(prior, noise)
 
     def _rein_in(self) -> None:
         """Strengthen the priors if the pass shows that the last step went where it could not see.
