@@ -90,6 +90,15 @@ class LinearFit:
         """The Gram matrix of [columns residual] less the glow, and the glow's share of each."""
         return _eliminate(self._sums, prior)
 
+    def rows_without_glow(self, prior: Tensor | None) -> Tensor:
+        """The matrix [columns residual], less what the glow takes up of each."""
+        matrix = torch.cat([self.columns, self.pooled.residual[:, None]], 1)
+        _, shares = self.without_glow(prior)
+        if self.glow is not None and shares is not None:
+            pairs = zip(self.patches.spans(), shares, strict=True)
+            matrix -= torch.cat([self.glow[span] @ share for span, share in pairs])
+        return matrix
+
     def solve(self, prior: Prior) -> Solution:
         """The fit to all patches."""
         step, glow = _solve(self._sums, prior)

@@ -80,6 +80,13 @@ def test_an_option_is_advised_where_it_is_needed_and_then_helps(name, flag, limi
     assert remaining(case, fit) < limit
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_glow_neither_hides_the_boundary_nor_raises_an_alarm(seed):
+    case = exposed("sample").with_new_noise(seed)
+    fit = estimate_psf(case.frames, case.dark, flat=case.flat, background=True)
+    assert (fit.boundary, fit.warnings) == ("zero", [])
+
+
 def test_options_combine():
     fit = fitted("a varying cut-out", "varying", "context", "background")
     assert not fit.warnings

@@ -39,11 +39,8 @@ def parameter_covariance(fitted: Fitted, least_variance: float) -> Tensor:
     if fitted.variance is not None or fit.patches.count.sum() < _ENOUGH_PIXELS:
         return plain
 
-    gram, shares = fit.without_glow(prior.glow)
-    columns = fit.columns
-    if fit.glow is not None and shares is not None:
-        pairs = zip(fit.patches.spans(), shares, strict=True)
-        columns = columns - torch.cat([fit.glow[span] @ share[:, :-1] for span, share in pairs])
+    gram, _ = fit.without_glow(prior.glow)
+    columns = fit.rows_without_glow(prior.glow)[:, :-1]
     excess = columns.T @ (columns * (boost * energy - scale * pooled.weight)[:, None])
     roots, failures = torch.linalg.cholesky_ex(
         torch.stack([gram[:-1, :-1] + prior.matrix, information])

@@ -50,7 +50,8 @@ def judge(frames: OccultedFrames, fitted: Fitted, *, outside: Outside, self_chec
         return Verdict(covariance, unexplained, misfits, {}, 0.0)
 
     values, vectors = torch.linalg.eigh(covariance.nan_to_num(0, 0, 0))
-    blur = faint_change(fit, (fit.columns @ (vectors * values.clamp(min=0).sqrt())).T)
+    columns = fit.rows_without_glow(fitted.prior.glow)[:, :-1]
+    blur = faint_change(fit, (columns @ (vectors * values.clamp(min=0).sqrt())).T)
     names = _unused(frames, fitted) if misfits and unexplained else ["context"] * outside.in_doubt
     outcomes = {name: try_option(fitted, t, noise) for name, t in fitted.trials(names).items()}
     helpful = _helpful(outcomes, abs(unexplained), outside) if misfits and unexplained else {}

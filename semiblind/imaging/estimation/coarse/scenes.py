@@ -57,11 +57,8 @@ class CoarseScenes:
     @classmethod
     def of(cls, basis: Basis, fit: LinearFit, penalty: Penalty) -> Self:
         """The whole problem. A glow follows c, as the linear fit says."""
-        patches, (gram, shares) = fit.patches, fit.without_glow(penalty.glow)
-        matrix = torch.cat([fit.columns, fit.pooled.residual[:, None]], 1)
-        if fit.glow is not None and shares is not None:
-            pairs = zip(patches.spans(), shares, strict=True)
-            matrix -= torch.cat([fit.glow[span] @ share for span, share in pairs])
+        patches, (gram, _) = fit.patches, fit.without_glow(penalty.glow)
+        matrix = fit.rows_without_glow(penalty.glow)
         shape = (len(patches.pixels), *(math.ceil(n / patches.cell) for n in basis.frame))
         row, column = (patches.point.long() // patches.cell).T
         cell = (patches.frame * shape[1] + row) * shape[2] + column
