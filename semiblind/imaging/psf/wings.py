@@ -114,7 +114,8 @@ class Wings:
     def unmeasured(self) -> tuple[Tensor, Tensor]:
         """Radii, and the share of the light that each would gain if the wings were not held flat.
 
-        They are carried on inward with their first exponent, at the cost of the core.
+        They are carried on inward with their first exponent, at the cost of the core, until their
+        light has doubled.
         """
         x, y, area = self.nodes()
         radius, alpha = x.hypot(y), self.values["alpha"]
@@ -122,7 +123,7 @@ class Wings:
         rise = (radius.clamp(1, self.flat_radius) / self.flat_radius) ** -slope - 1
         light = self(x, y) * area
         gains = (1 - alpha) * rise * light / light.sum()
-        return radius, gains * (alpha / 2 / gains.sum()).clamp(max=1)
+        return radius, gains * ((1 - alpha).minimum(alpha) / gains.sum()).nan_to_num(0).clamp(max=1)
 
     @property
     def _half_diagonal(self) -> float:
