@@ -3,6 +3,7 @@
 import base64
 import json
 import math
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ _STEPS = {"bias", "flat", "background", "context"}  # of the preparation, each t
 
 
 def load_psf(path: PathLike) -> PSF:
-    """Read a PSF that `PSF.save` or `semiblind estimate` wrote.
+    """Read a PSF that `PSF.save` or `semiblind estimate` wrote: the file, or the fit's folder.
 
     It is float64 and on the CPU. Call `.requires_grad_()` on it to differentiate its parameters.
 
@@ -36,6 +37,7 @@ def load_psf(path: PathLike) -> PSF:
         ...     load_psf(f"{folder}/psf.json").alpha.item()
         0.8
     """
+    path = Path(path, "psf.json") if Path(path).is_dir() else path
     text = read_text(path, limit=MAX_PSF_BYTES, what="PSF file")
     try:
         document = json.loads(text, object_pairs_hook=_without_repeats)
@@ -62,6 +64,8 @@ def _from_document(document: Any) -> PSF:
             f"{'upgrade semiblind' if is_newer else 'write that as a plain number'}."
         )
     _check_keys(document, _KEYS)
+    for key in sorted(document.keys() - {"parameters", "preparation"}):  # those check their own
+        _refuse_booleans(document[key], key)
     check_choice("model", model := _word(document["model"]), ("power_law", "tabulated"))
     size = document.get("pixel_size") and _table(document, "pixel_size")
     common = {
@@ -101,6 +105,7 @@ def _read_measurements(document: dict[str, Any], psf: PSF) -> None:
             if not isinstance(steps[name], bool):
                 raise InputError(f"{name} is {json.dumps(steps[name])}; write true or false.")
         if "offset" in steps:
+            _refuse_booleans(steps["offset"], "preparation.offset")
             steps["offset"] = as_number(steps["offset"], "offset")
         psf.preparation = steps
 
@@ -164,6 +169,18 @@ def _lower_keys(entries: dict[str, Any]) -> dict[str, Any]:
 
 def _word(value: Any) -> Any:
     return value.strip().lower() if isinstance(value, str) else value
+
+
+def _refuse_booleans(value: Any, name: str) -> None:
+    """Python would take true for the number 1."""
+    if isinstance(value, bool):
+        raise InputError(f"{name} holds {json.dumps(value)}, but is no switch; write its value.")
+    if isinstance(value, dict):
+        for key, item in value.items():
+            _refuse_booleans(item, f"{name}.{key}")
+    elif isinstance(value, list):
+        for item in value:
+            _refuse_booleans(item, name)
 
 
 def _check_keys(entries: dict[str, Any], known: set[str]) -> None:

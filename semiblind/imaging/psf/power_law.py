@@ -9,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from semiblind._arrays import as_number, as_tensor
+from semiblind._arrays import as_number
 from semiblind._errors import InputError
 from semiblind._memory import budget
 from semiblind._pickles import stable_name
@@ -24,11 +24,11 @@ from semiblind.imaging.psf.base import (
 )
 from semiblind.imaging.psf.boundary import Boundary
 from semiblind.imaging.psf.kernels import as_kernel
+from semiblind.imaging.psf.parameters import as_parameter, check_storable
 from semiblind.imaging.psf.profile import RingLight
-from semiblind.imaging.psf.variation import TERMS, Detector
+from semiblind.imaging.psf.variation import Detector
 from semiblind.imaging.psf.wings import Wings
 
-SEGMENTS = 12
 _MANY_PIXELS = 1024**2  # in a support that is made in the precision of the images
 _HUGE = 8192**2  # pixels in a support for which the memory is checked
 _FEW_PIXELS = 128**2  # in a support that is summed pixel by pixel
@@ -96,7 +96,7 @@ class PowerLawPSF(PSF):
         given = {"alpha": alpha, "beta": beta, "ellipticity": ellipticity, "core_width": core_width}
         for name, value in (given | {"angular": angular, "varying": varying}).items():
             # An absent one keeps its place, so the covariance's order is the same once it is added.
-            self.register_parameter(name, _parameter(name, value))
+            self.register_parameter(name, as_parameter(name, value))
         if flat_radius is not None:
             self.flat_radius = as_number(flat_radius, "flat_radius", minimum=1)
             if shape is not None and self.flat_radius >= math.hypot(*self.support) / 2:
@@ -177,6 +177,7 @@ class PowerLawPSF(PSF):
     def _stored_as(self) -> dict[str, Any]:
         if type(self) is not PowerLawPSF:
             return super()._stored_as()
+        check_storable(self.parameter_values())
         return {"model": "power_law", "flat_radius": self.flat_radius, "kernel": self.known_kernel}
 
     def _unmeasured(self) -> tuple[Tensor, Tensor] | None:
@@ -279,28 +280,6 @@ def reaching_kernel(psf: PSF, shape: Sequence[int], boundary: Boundary, like: Te
 def wings_of(psf: PowerLawPSF, values: Values | None = None) -> Wings:
     """A PSF's wings, at its own values of the parameters or at others."""
     return Wings(psf.support, psf.flat_radius or 1.0, values or psf.parameter_values())
-
-
-def _parameter(name: str, value: Any) -> Any:
-    if value is None and name not in ("alpha", "beta"):
-        return None
-    tensor = as_tensor(value, name, torch.float64, "cpu").detach().clone()
-    if name == "beta" and tensor.ndim == 0:
-        tensor = tensor.repeat(SEGMENTS)
-    valid, wanted = {
-        "alpha": (tensor.ndim == 0 and 0 < tensor <= 1, "a number above 0 and at most 1"),
-        "beta": (
-            tensor.ndim == 1 and len(tensor) and (tensor >= 0).all(),
-            "exponents of 0 or more",
-        ),
-        "ellipticity": (tensor.shape == (2,) and tensor.norm() < 1, "(e₁, e₂) with e₁² + e₂² < 1"),
-        "core_width": (tensor.ndim == 0 and tensor > 0, "a width above 0, in pixels"),
-        "angular": (tensor.ndim == 2 and tensor.numel(), "a row of directions for each radius"),
-        "varying": (tensor.shape == (TERMS,), "the coefficients of x, y, x², xy and y²"),
-    }[name]
-    if not (valid and tensor.isfinite().all()):
-        raise InputError(f"{name} is {tensor.tolist()!s:.200}; give {wanted}.")
-    return nn.Parameter(tensor)
 
 
 def _check_room(support: Sequence[int], like: Tensor) -> None:

@@ -2,16 +2,22 @@
 
 import base64
 import json
+import re
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 from torch import Tensor
 
-from semiblind._errors import InputError
+from semiblind._errors import InputError, SemiblindWarning
 from semiblind._files import PathLike, atomic_path
 from semiblind._limits import MAX_PSF_BYTES
 
 FORMAT, VERSION = "semiblind-psf", 2
+# The names that --psf reads as images.
+_IMAGE = re.compile(
+    r"(?i)\.((fits?|fts)(\.gz)?|fz|tiff?|btf|lsm|stk|h5|hdf5?|nxs?|npy|png|jpe?g|dcm|dicom)$"
+)
 
 
 def write_document(
@@ -24,6 +30,7 @@ def write_document(
     **plain: Any,
 ) -> None:
     """Write a PSF's entries, one on each line. The `plain` ones are JSON as they are."""
+    _check_readable(parameters, kernel)
     document = {
         "format": FORMAT,
         "format_version": VERSION,
@@ -42,6 +49,27 @@ def write_document(
         )
     with atomic_path(path) as temporary:
         temporary.write_text(text, encoding="utf-8")
+    if _IMAGE.search(str(path)):
+        warnings.warn(
+            f"{path} is named like an image but holds JSON, so --psf cannot read it. Name it "
+            f".json, or write an image with semiblind.io.write_image(path, psf.kernel()).",
+            SemiblindWarning,
+            stacklevel=3,
+        )
+
+
+def _check_readable(parameters: Mapping[str, Tensor], kernel: Tensor | None) -> None:
+    for name, value in {**parameters, "its kernel": kernel}.items():
+        if value is not None and not value.isfinite().all():
+            raise InputError(
+                f"Cannot save this PSF: {name} holds NaN or infinite values. If training "
+                f"diverged, take smaller steps and clamp the parameters to psf.bounds."
+            )
+    if kernel is not None and kernel.ndim > 3:
+        raise InputError(
+            f"Cannot save this PSF: it has {tuple(kernel.shape[:2])} kernels, and the file holds "
+            f"one; write them with semiblind.io.write_image(path, psf.kernel())."
+        )
 
 
 def _encode(kernel: Tensor) -> dict[str, Any]:

@@ -5,9 +5,18 @@ import numpy as np
 import pytest
 import torch
 
-from semiblind import Context, Deconvolver, InputError, PowerLawPSF, deconvolve, load_psf
+from semiblind import (
+    Context,
+    Deconvolver,
+    InputError,
+    PowerLawPSF,
+    SemiblindWarning,
+    deconvolve,
+    load_psf,
+)
 from semiblind.imaging.psf import Detector
 from semiblind.imaging.psf.kernels import as_psf
+from semiblind.io.names import _SUFFIXES
 from tests.imaging.reference import l1, power_law
 
 # As users have stored it. Every later release must open this text.
@@ -67,6 +76,10 @@ def test_a_round_trip_loses_nothing(tmp_path, psf):
         ({"parameters": {"alpha": 0.7}}, "lacks 'beta'"),
         ({"parameters": {"alpha": "0,7", "beta": [2]}}, 'alpha is "0,7"'),
         ({"parameters": {"alpha": True, "beta": [2]}}, "alpha is true"),
+        ({"preparation": {"offset": True}}, "preparation.offset holds true"),
+        ({"core_fwhm": {"value": True, "stderr": 0}}, "core_fwhm.value holds true"),
+        ({"flat_radius": True}, "flat_radius holds true"),
+        ({"detector": {"shape": [4, 4], "reference": [1, False]}}, "detector.reference holds f"),
         ({"pixel_size": 0.6}, "pixel_size is not a table"),
         ({"format_version": "1"}, "plain number"),
         ({"covariance": [[1]]}, "covariance"),
@@ -88,6 +101,38 @@ def test_a_damaged_file_gets_its_cause_named(tmp_path, change, cause):
     (tmp_path / "psf.json").write_text(json.dumps(json.loads(VERSION_1) | change))
     with pytest.raises(InputError, match=cause):
         load_psf(tmp_path / "psf.json")
+
+
+def test_a_folder_stands_for_its_psf(tmp_path):
+    with pytest.raises(InputError, match=r"psf\.json"):
+        load_psf(tmp_path)
+    (tmp_path / "psf.json").write_text(VERSION_1)
+    assert load_psf(str(tmp_path)).support == (12, 16)
+
+
+def test_json_under_the_name_of_an_image_is_warned_of(tmp_path):
+    for suffix in _SUFFIXES:
+        with pytest.warns(SemiblindWarning, match="write_image"):
+            PowerLawPSF((4, 4)).save(path := tmp_path / f"p{suffix.upper()}")
+    assert load_psf(path).support == (4, 4)
+
+
+@pytest.mark.parametrize(("name", "value"), [("alpha", 1.01), ("beta", -1), ("alpha", np.nan)])
+def test_parameters_that_could_not_be_read_are_not_saved(tmp_path, name, value):
+    psf = PowerLawPSF((8, 8))
+    getattr(psf, name).data.fill_(value)
+    with pytest.raises(InputError, match=rf"{name} is .*psf\.bounds"):
+        psf.save(tmp_path / "psf.json")
+    assert not list(tmp_path.iterdir())
+
+
+def test_kernels_that_could_not_be_read_are_not_saved(tmp_path):
+    with pytest.raises(InputError, match=r"\(1, 3\) kernels"):
+        as_psf(np.ones((1, 3, 3, 3))).save(tmp_path / "psf.json")
+    psf = as_psf(np.ones((3, 3)))
+    psf.table[0, 0] = np.nan
+    with pytest.raises(InputError, match="NaN"):
+        psf.save(tmp_path / "psf.json")
 
 
 def test_a_cut_file_gets_its_line_named(tmp_path):
