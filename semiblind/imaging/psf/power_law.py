@@ -17,6 +17,7 @@ from semiblind.imaging.psf.base import (
     PSF,
     KernelFunction,
     Values,
+    as_shape,
     flatten,
     offsets,
     resize,
@@ -150,17 +151,20 @@ class PowerLawPSF(PSF):
             "core_fwhm": self.core_fwhm,
             "detector": self.detector and (*self.detector.shape, *(self.detector.reference or ())),
         }
+        extras["support"] = self._support if any(extras.values()) else None
         for name, value in extras.items():
             if value:
                 destination[prefix + name] = torch.tensor(value, dtype=torch.float64)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
         if f"{prefix}beta" in state_dict:
-            radius, core, place = (
+            radius, core, place, support = (
                 state_dict.pop(prefix + name, torch.zeros(0)).tolist()
-                for name in ("flat_radius", "core_fwhm", "detector")
+                for name in ("flat_radius", "core_fwhm", "detector", "support")
             )
             self.flat_radius, self.core_fwhm = radius or None, tuple(core) or self.core_fwhm
+            if support:
+                self._support = as_shape(support, "The stored support")
             if place:
                 self.detector = Detector(tuple(map(int, place[:2])), tuple(place[2:]) or None)
         super()._load_from_state_dict(state_dict, prefix, *rest)

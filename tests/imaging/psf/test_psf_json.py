@@ -170,6 +170,14 @@ def test_what_a_fit_measured_survives_in_every_form(measured, form, tmp_path):
     torch.testing.assert_close((loaded(), loaded.varying), (measured(), measured.varying))
 
 
+@pytest.mark.parametrize("shape", [None, (64, 64)])
+def test_the_support_travels_with_the_flat_radius(shape):
+    fitted, loaded = PowerLawPSF((20, 30), flat_radius=3), PowerLawPSF(shape)
+    torch.nn.Sequential(loaded).load_state_dict(torch.nn.Sequential(fitted).state_dict())
+    torch.testing.assert_close(loaded(), fitted())
+    assert list(PowerLawPSF(shape).state_dict()) == ["alpha", "beta"]
+
+
 def test_the_errors_stay_with_their_parameters_in_whatever_order_those_were_added(tmp_path):
     psf = PowerLawPSF((12, 16), beta=[2], varying=np.zeros(5))
     psf.angular = torch.nn.Parameter(torch.zeros(1, 4).double())
