@@ -26,7 +26,7 @@ class Convolution(nn.Module):
     """Blurs images with a PSF: (A z)(v) = Σᵤ h(u) z(v − u). Differentiable in both.
 
     It takes tensors of shape (..., H, W), or (..., D, H, W) for a 3-D kernel, and computes in
-    their precision and on their device.
+    their precision and on their device. Half precision is computed as float32, and given back.
 
     Args:
         psf: A PSF, or a kernel with its centre at n // 2, which is scaled to sum to 1. An
@@ -52,24 +52,24 @@ class Convolution(nn.Module):
 
     def forward(self, images: Tensor) -> Tensor:
         """A z."""
-        grid, images, transfer, shares = self._prepare(images)
-        sources = images if shares is None else images * shares
+        grid, values, transfer, shares = self._prepare(images)
+        sources = values if shares is None else values * shares
         if transfer.ndim > len(grid.shape) or is_transformed(transfer):
             blurred = grid.image(grid.spectrum(sources) * transfer)
         else:
             blurred = grid.convolve(sources, transfer)
-        return blurred.contiguous() if shares is None else images + blurred - sources
+        return _like(blurred if shares is None else values + blurred - sources, images)
 
     def adjoint(self, images: Tensor) -> Tensor:
         """Aᵀ z."""
-        grid, images, transfer, shares = self._prepare(images)
+        grid, values, transfer, shares = self._prepare(images)
         if transfer.ndim > len(grid.shape) or is_transformed(transfer):
             gathered = grid.image(
-                grid.spectrum(images, adjoint=True) * transfer.conj(), adjoint=True
+                grid.spectrum(values, adjoint=True) * transfer.conj(), adjoint=True
             )
         else:
-            gathered = grid.correlate(images, transfer)
-        return gathered.contiguous() if shares is None else images + shares * (gathered - images)
+            gathered = grid.correlate(values, transfer)
+        return _like(gathered if shares is None else values + shares * (gathered - values), images)
 
     def extra_repr(self) -> str:
         return f"boundary={self.boundary!r}"
@@ -95,6 +95,11 @@ class Convolution(nn.Module):
             grid.transfer(kernels),
             source_shares(self.psf, kernels, grid.shape, self._origin),
         )
+
+
+def _like(result: Tensor, images: Tensor) -> Tensor:
+    """In the images' own floating type, which the next layer of a network expects."""
+    return (result.to(images.dtype) if images.is_floating_point() else result).contiguous()
 
 
 def choose_boundary(boundary: Boundary | None, psf: PSF) -> Boundary:

@@ -97,8 +97,13 @@ class PSF(nn.Module):
         errors = unflatten(self.covariance.diagonal().sqrt(), self.parameter_values())
         return {name: e.numpy() if e.ndim else float(e) for name, e in errors.items()}
 
-    def forward(self) -> Tensor:
+    def forward(self, *_images: object) -> Tensor:
         """The kernel on its support."""
+        if _images:
+            raise InputError(
+                "A PSF gives its kernel and takes no images; to blur them, wrap it in "
+                "semiblind.Convolution(psf)."
+            )
         return self._expand(self._samples(self.parameter_values()))
 
     def kernel(self, shape: Sequence[int] | None = None) -> Tensor:

@@ -109,3 +109,15 @@ def test_a_kernel_that_peaks_in_its_corner_gets_a_warning():
 def test_a_bad_kernel_is_refused(kernel, cause):
     with pytest.raises(InputError, match=cause):
         Convolution(kernel)
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_half_precision_goes_on_to_the_next_layer(dtype):
+    blur, images = Convolution(np.ones((3, 3))), torch.ones(1, 3, 8, 8, dtype=dtype)
+    network = torch.nn.Sequential(blur, torch.nn.Conv2d(3, 3, 1)).to(dtype)
+    assert network(images).dtype == blur.adjoint(images).dtype == dtype
+
+
+def test_a_psf_used_as_a_layer_points_to_convolution():
+    with pytest.raises(InputError, match=r"wrap it in semiblind\.Convolution"):
+        torch.nn.Sequential(PowerLawPSF((8, 8)))(torch.ones(8, 8))
