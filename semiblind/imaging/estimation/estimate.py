@@ -95,6 +95,9 @@ def estimate_psf(
         (0.72, 0.72)
     """
     _check_options(boundary, offset, context)
+    added = [name for name, on in (("angular", angular), ("varying", varying)) if _is_on(on, name)]
+    background = _is_on(background, "background")
+    measure_core = _is_on(measure_core, "measure_core")
     given, sensor, like = _take(frames, sensor_options, device, dtype)
     stages, room = Progress(callback, progress), budget(memory, like.device)
     settings = Settings(
@@ -103,7 +106,7 @@ def estimate_psf(
         freeze=freeze or (),
         bounds=bounds or {},
         offset=offset,
-        added=["angular"] * angular + ["varying"] * varying,
+        added=added,
         background=background,
         smoothness=as_number(smoothness, "smoothness", minimum=0),
         strict=strict,
@@ -143,6 +146,12 @@ def _check_options(boundary: str, offset: bool, context: Context | None) -> None
         raise InputError(
             f"A context shows the light outside the frames; leave out boundary={boundary!r}."
         )
+
+
+def _is_on(switch: Any, name: str) -> bool:
+    if switch is not None and (getattr(switch, "ndim", 0) or switch not in (False, True)):
+        raise InputError(f"{name} is {switch!r:.60}; give True to fit it, or False.")
+    return bool(switch)
 
 
 def _measure_core(frames: OccultedFrames) -> core.Core:

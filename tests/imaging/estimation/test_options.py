@@ -188,3 +188,12 @@ def test_the_errors_allow_for_wings_that_rise_where_the_mask_sees_nothing():
     assert (np.abs(curve.value - truth) < 2 * curve.stderr).all()
     assert curve.stderr[0] == pytest.approx(fit.stderr["alpha"])
     assert curve.stderr[2] < curve.stderr[0] / 10
+
+
+def test_a_switch_may_be_numpys_or_none_but_not_a_word():
+    case = observe()
+    fit = estimate_psf(case.frames, case.dark, varying=np.False_, angular=None)
+    assert list(fit.stderr) == ["alpha", "beta"]
+    for wrong in ("no", np.zeros(5)):
+        with pytest.raises(InputError, match=r"varying is .*give True"):
+            estimate_psf(case.frames, case.dark, varying=wrong)
