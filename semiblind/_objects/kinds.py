@@ -30,6 +30,10 @@ _STALE_CARDS = ("BLANK", "BSCALE", "BZERO", "DATAMIN", "DATAMAX", "CHECKSUM", "D
 _STALE_ENCODING = ("dtype", "scale_factor", "add_offset", "_FillValue", "missing_value")
 
 
+def _no_wcs() -> list[Any]:
+    return [None]
+
+
 @dataclass(frozen=True, eq=False)
 class Contents:
     """What an object holds.
@@ -41,6 +45,9 @@ class Contents:
         unit: The unit of the values, as an astropy unit or as text.
         pixel_size: A pixel's width and its unit, which is "arcsec" or "um" where possible.
         axes: A letter for each axis of `array`, as in `Image.axes`, if the object names them.
+        wcs: Gives the astropy WCS of the rows and columns, or None, for each object that went in.
+            It is a function as making one is slow, and may fail.
+        is_bottom_up: Whether such objects are shown with their first row at the bottom.
     """
 
     array: Any
@@ -48,6 +55,8 @@ class Contents:
     unit: Any = None
     pixel_size: tuple[float, str] | None = None
     axes: str | None = None
+    wcs: Callable[[], list[Any]] = _no_wcs
+    is_bottom_up: bool = False
 
 
 def contents_of(value: Any) -> Contents:
@@ -99,12 +108,17 @@ def _open_map(value: Any) -> Contents:
         result.plot_settings = copy.deepcopy(value.plot_settings)
         return result
 
+    def wcs() -> list[Any]:
+        # SunPy assumes a reference point if there is none.
+        return [value.wcs if "crpix1" in value.meta or "crval1" in value.meta else None]
+
     size = None
     if "cdelt1" in value.meta or "cd1_1" in value.meta:  # else SunPy assumes a scale
         unit = value.spatial_units[0]
         steps = [scale.to_value(f"{unit} / pix") for scale in value.scale]
         size = _pixel_size(math.hypot(*(steps * value.rotation_matrix[:, 0])), unit)
-    return Contents(_masked(value.data, value.mask), rebuild, value.unit, size)
+    array = _masked(value.data, value.mask)
+    return Contents(array, rebuild, value.unit, size, wcs=wcs, is_bottom_up=True)
 
 
 def _open_nddata(value: Any) -> Contents:
@@ -113,11 +127,15 @@ def _open_nddata(value: Any) -> Contents:
         kept = {name: copy.deepcopy(part) for name, part in kept.items() if part is not None}
         return type(value)(new, unit=value.unit, meta=_fresh_meta(value), **kept)
 
+    def wcs() -> list[Any]:
+        return [value.wcs.sub(2) if hasattr(value.wcs, "sub") else None]
+
     size = None
     if hasattr(value.wcs, "pixel_scale_matrix"):
         width = math.hypot(*value.wcs.pixel_scale_matrix[:2, 0])
         size = _pixel_size(width, value.wcs.wcs.cunit[0])
-    return Contents(_masked(value.data, value.mask), rebuild, value.unit, size)
+    array = _masked(value.data, value.mask)
+    return Contents(array, rebuild, value.unit, size, wcs=wcs, is_bottom_up=True)
 
 
 def _open_data_array(value: Any) -> Contents:
@@ -152,7 +170,10 @@ def _open_image(value: Any) -> Contents:
     def rebuild(new: Any) -> Any:
         return dataclasses.replace(value, data=new)
 
-    return Contents(value.data, rebuild, value.unit or None, value.pixel_size, value.axes)
+    def wcs() -> list[Any]:
+        return [getattr(value, "wcs", None)]
+
+    return Contents(value.data, rebuild, value.unit or None, value.pixel_size, value.axes, wcs)
 
 
 def _masked(array: Any, mask: Any) -> Any:

@@ -72,7 +72,15 @@ def _unwrap_list(values: list[Any] | tuple[Any, ...], name: str) -> Unwrapped:
 
     axes = {item.axes for item in items}
     shared = axes.pop() if len(axes) == 1 else None
-    return Unwrapped(stack, rebuild, unit, _shared_pixel_size(items, name), shared and f"Q{shared}")
+    return Unwrapped(
+        stack,
+        rebuild,
+        unit,
+        _shared_pixel_size(items, name),
+        shared and f"Q{shared}",
+        wcs=lambda: [wcs for item in items for wcs in item.wcs()],
+        is_bottom_up=all(item.is_bottom_up for item in items),
+    )
 
 
 def _shared_pixel_size(items: list[Unwrapped], name: str) -> tuple[float, str] | None:

@@ -1,6 +1,5 @@
 """Where frames lie: in a wider view, by their world coordinates, and on the detector."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -20,16 +19,9 @@ def place_context(views: Sequence[Image], frames: Sequence[Image | Header]) -> C
             f"--context names {len(views)} files for {len(frames)} files of frames; give one for "
             f"all, or one for each."
         )
-    pairs = zip(frames, [*views] * (len(frames) // len(views)), strict=True)
-    (origin, scale), *others = (placement(frame, view) for frame, view in pairs)
-    shapes = {view.data.shape for view in views}
-    if len(shapes) > 1 or any(
-        math.dist(o, origin) > 2 or abs(s / scale - 1) > 0.01 for o, s in others
-    ):
-        raise InputError(
-            "The frames lie at different places in their contexts; crop the contexts so that the "
-            "frames have one place in all."
-        )
+    origin, scale = placement(frames, views)
+    if len({view.data.shape for view in views}) > 1:
+        raise InputError("The contexts hold different numbers of images; give as many in each.")
     return Context(np.stack([view.data for view in views]), origin, scale)
 
 

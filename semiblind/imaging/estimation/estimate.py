@@ -12,7 +12,6 @@ from semiblind._errors import InputError, check_choice
 from semiblind._memory import budget
 from semiblind._objects import Unwrapped, unwrap
 from semiblind._options import SensorOptions, with_options_of
-from semiblind.imaging.blur import Context
 from semiblind.imaging.estimation import core
 from semiblind.imaging.estimation.assemble import assemble_fit, fitted_psf
 from semiblind.imaging.estimation.checks.verdict import judge
@@ -22,7 +21,7 @@ from semiblind.imaging.estimation.progress import Progress
 from semiblind.imaging.estimation.result import PSFFit
 from semiblind.imaging.estimation.route import Settings, fit_wings
 from semiblind.imaging.psf import BOUNDARIES, Boundary
-from semiblind.imaging.sensor import Sensor
+from semiblind.imaging.sensor import Sensor, as_context
 from semiblind.optim import Iteration
 from semiblind.optim.precision import full_precision
 
@@ -43,7 +42,7 @@ def estimate_psf(
     measure_core: bool = False,
     angular: bool = False,
     varying: bool = False,
-    context: Context | None = None,
+    context: Any = None,
     background: bool = False,
     max_iterations: int = 50,
     callback: Callable[[Iteration], object] | None = None,
@@ -77,7 +76,8 @@ def estimate_psf(
         measure_core: Also fit the optical core to the occulter's edge, for `sharpen`.
         angular: Let the wings depend on the direction.
         varying: Let the wings' strength change smoothly over the field.
-        context: A wider view of the same exposure, for the light from outside the frames.
+        context: A wider view of the same exposure, for the light from outside the frames: a
+            `Context`, or an object with a WCS, such as a Map, if the frames have one too.
         background: Also fit a smooth glow that adds to each frame.
         max_iterations: The most Newton steps.
         callback: Called with each iteration.
@@ -99,6 +99,7 @@ def estimate_psf(
     background = _is_on(background, "background")
     measure_core = _is_on(measure_core, "measure_core")
     given, sensor, like = _take(frames, sensor_options, device, dtype)
+    context = as_context(context, given)
     stages, room = Progress(callback, progress), budget(memory, like.device)
     settings = Settings(
         psf=psf,
@@ -138,7 +139,7 @@ def _take(
     return given, Sensor(**options).for_images(given), like
 
 
-def _check_options(boundary: str, offset: bool, context: Context | None) -> None:
+def _check_options(boundary: str, offset: bool, context: object) -> None:
     check_choice("boundary", boundary, ("auto", *BOUNDARIES))
     if offset not in (False, True):
         raise InputError(f"offset is {offset!r}; give True to fit one, or a known one as bias.")
@@ -149,7 +150,7 @@ def _check_options(boundary: str, offset: bool, context: Context | None) -> None
 
 
 def _is_on(switch: Any, name: str) -> bool:
-    if switch is not None and (getattr(switch, "ndim", 0) or switch not in (False, True)):
+    if getattr(switch, "shape", ()) != () or switch not in (None, False, True):
         raise InputError(f"{name} is {switch!r:.60}; give True to fit it, or False.")
     return bool(switch)
 

@@ -2,18 +2,40 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 from torch import Tensor
 
 from semiblind._arrays import as_array, as_tensor
 from semiblind._errors import InputError
-from semiblind._objects import unwrap
+from semiblind._objects import Unwrapped, unwrap
 from semiblind.imaging.blur import Context, Level, Pyramid, WiderView
+from semiblind.imaging.sensor.placement import View, shared_place
 from semiblind.imaging.sensor.readout import Sensor
 
 _CELLS = 32  # along the frame's longer side, where it is compared with the context
 _OVERHANG = 0.02  # of the frame's side
 _MISMATCH = 0.15  # the median difference between the two, as a share of the light
+
+
+def as_context(context: Any, given: Unwrapped) -> Context | None:
+    """A `Context` as it is, or one from an object whose WCS shows where the `given` frames lie."""
+    if context is None or isinstance(context, Context):
+        return context
+    wider = unwrap(context, "context")
+    contexts = _views(wider, f"context is a {type(context).__name__} without a WCS")
+    frames = _views(given, "The frames have no WCS to place them in the context by")
+    return Context(wider.array, *shared_place(frames, contexts))
+
+
+def _views(taken: Unwrapped, lack: str) -> list[View]:
+    systems = taken.wcs()
+    if any(wcs is None for wcs in systems):
+        raise InputError(
+            f"{lack}; give both with one, as a Map has, or give "
+            f"semiblind.Context(images, origin, scale)."
+        )
+    return [View(taken.array.shape[-2:], wcs) for wcs in systems]
 
 
 def context_images(context: Context, shape: Sequence[int], like: Tensor) -> Tensor:
