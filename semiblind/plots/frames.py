@@ -9,7 +9,6 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.colors import AsinhNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import SymmetricalLogLocator
 from numpy.typing import NDArray
 
 from semiblind._arrays import as_array, as_tensor
@@ -23,12 +22,13 @@ Origin = Literal["upper", "lower"]
 Plane = NDArray[np.floating[Any]]
 _OUTLINE = "#00e5ff"
 _SHOWN = 400  # pixels along a panel's longer side; a larger frame is binned
+_TICK_GAP = 0.12  # of a colour bar's length
 
 
-def plot_before_after(fit: PSFFit, *, frame: int = 0) -> Figure:
-    """One frame as observed and as corrected, on one scale."""
+def plot_before_after(fit: PSFFit) -> Figure:
+    """The first frame as observed and as corrected, on one scale."""
     figure = new_figure(9.6, 4.3)
-    draw_before_after(figure.subplots(1, 2), fit, frame, None, "upper")
+    draw_before_after(figure.subplots(1, 2), fit, 0, None, origin_of(fit))
     return figure
 
 
@@ -47,17 +47,25 @@ def draw_before_after(
         linear_width=float(np.clip(np.nan_to_num(stray) / 2, top / 2e3, top)), vmin=0, vmax=top
     )
     y, x = ((np.arange(n) + 0.5) * factor - 0.5 for n in dark.shape)
-    for axes, image, title in zip(pair, (before, after), ("Observed", "Corrected"), strict=True):
+    titles = "Observed, with the mask", "Corrected"
+    for axes, image, title in zip(pair, (before, after), titles, strict=True):
         drawn = _show(
             axes, image, np.multiply(image.shape, factor), origin, norm=norm, cmap="inferno"
         )
         if dark.min() < 0.5 < dark.max():
             axes.contour(x, y, dark, [0.5], colors=_OUTLINE, linewidths=0.7)
-        axes.set_title(title)
-    name = f"Frame {frame} as observed" if np.prod(fit.frames.shape[:-2]) > 1 else "Observed"
-    pair[0].set_title(f"{name}, with the mask")
-    ticks = SymmetricalLogLocator(base=10, linthresh=10 ** np.ceil(np.log10(norm.linear_width)))
-    add_colorbar(pair[1], drawn, f"Brightness ({unit_label(unit)})", ticks=ticks)
+        axes.set_title(of_frame(title, fit, frame))
+    add_colorbar(pair[1], drawn, f"Brightness ({unit_label(unit)})", ticks=_ticks(norm, top))
+
+
+def _ticks(norm: AsinhNorm, top: float) -> list[float]:
+    """Zero, and round values that keep clear of it and of each other."""
+    ticks, highest = [0.0], math.floor(math.log10(top))
+    steps = (1,) if top > 30 * norm.linear_width else (1, 2, 5)
+    for value in (m * 10.0**n for n in range(highest - 4, highest + 1) for m in steps):
+        if value <= top and norm(value) - norm(ticks[-1]) >= _TICK_GAP:
+            ticks.append(value)
+    return ticks
 
 
 def draw_background(axes: Axes, fit: PSFFit, frame: int, unit: str | None, origin: Origin) -> None:
@@ -65,7 +73,7 @@ def draw_background(axes: Axes, fit: PSFFit, frame: int, unit: str | None, origi
     glow = plane(fit.background, frame)
     step = math.ceil(max(glow.shape) / _SHOWN)
     add_colorbar(axes, _show(axes, glow[::step, ::step], glow.shape, origin), unit_label(unit))
-    axes.set_title("Background")
+    axes.set_title(of_frame("Background", fit, frame))
 
 
 def draw_strength(axes: Axes, fit: PSFFit, origin: Origin) -> None:
@@ -75,6 +83,24 @@ def draw_strength(axes: Axes, fit: PSFFit, origin: Origin) -> None:
     field = strength(fit.psf.parameter_values()["varying"], rows, columns, shape).numpy()
     add_colorbar(axes, _show(axes, field, shape, origin), "Against the centre")
     axes.set_title("Strength of the wings")
+
+
+def has_several(fit: PSFFit) -> bool:
+    """Whether the fit is of more than one frame."""
+    return math.prod(fit.frames.shape[:-2]) > 1
+
+
+def of_frame(title: str, fit: PSFFit, frame: int) -> str:
+    """A panel's title, which names its frame if there are several."""
+    if not has_several(fit):
+        return title
+    count = math.prod(fit.frames.shape[:-2])
+    return f"{title}\nFrame {frame % count} (of 0 to {count - 1})"
+
+
+def origin_of(fit: PSFFit) -> Origin:
+    """Where the first row belongs, by the kind of object that was fitted."""
+    return "lower" if unwrap(fit.images, "frames").is_bottom_up else "upper"
 
 
 def plane(stack: Any, frame: int) -> Plane:

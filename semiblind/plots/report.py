@@ -11,7 +11,13 @@ from semiblind.imaging.estimation import PSFFit, parameter_rows, remarks, title
 from semiblind.imaging.psf import PSF
 from semiblind.plots.core import draw_mtf
 from semiblind.plots.figure import literal, new_figure
-from semiblind.plots.frames import Origin, draw_background, draw_before_after, draw_strength
+from semiblind.plots.frames import (
+    Origin,
+    draw_background,
+    draw_before_after,
+    draw_strength,
+    origin_of,
+)
 from semiblind.plots.psf import draw_enclosed_energy, draw_kernel, draw_profile
 from semiblind.plots.shadow import draw_depth, draw_residuals
 
@@ -24,10 +30,11 @@ def plot_report(
     *,
     frame: int = 0,
     unit: str | None = None,
-    origin: Origin = "upper",
+    origin: Origin | None = None,
     truth: PSF | None = None,
 ) -> Figure:
     """The figures to quote, one frame with its residuals, the PSF, and the warnings."""
+    origin = origin or origin_of(fit)
     lines, extras = _text(fit), _extra_panels(fit, frame, unit, origin)
     rows, text_height = 2 + math.ceil(len(extras) / 3), _LINE * (len(lines) + 4)
     height = _HEADING + rows * _ROW + text_height - 0.6

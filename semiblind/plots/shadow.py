@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from semiblind.imaging.estimation import PSFFit
 from semiblind.plots.figure import add_colorbar, use_log_scale
-from semiblind.plots.frames import Origin, Plane, binned, plane, unit_label
+from semiblind.plots.frames import Origin, Plane, binned, has_several, of_frame, plane, unit_label
 
 _SHOWN = 90  # cells along the panel. Binning brings structure out of the noise
 _MOST_TILES = 100
@@ -17,20 +17,28 @@ _MOST_TILES = 100
 def draw_depth(axes: Axes, fit: PSFFit, unit: str | None) -> None:
     """The observed and the predicted light, against the distance from the occulter's edge."""
     if fit.shadow is not None:
-        axes.plot(fit.shadow.depth, fit.shadow.observed, "o", markersize=4, label="Observed")
-        axes.plot(fit.shadow.depth, fit.shadow.predicted, label="Predicted")
+        observed, predicted = _labels(fit)
+        axes.plot(fit.shadow.depth, fit.shadow.observed, "o", markersize=4, label=observed)
+        axes.plot(fit.shadow.depth, fit.shadow.predicted, label=predicted)
         use_log_scale(axes.xaxis)
-        low, high = axes.get_xlim()
-        axes.set_xticks(
-            [t for n in range(5) for t in np.multiply((1, 2, 5), 10**n) if low <= t <= high]
-        )
-        axes.legend()
+        axes.margins(y=0.15)
+        axes.legend(fontsize="small")
     axes.set(
-        title="Light in the shadow",
+        title="Light in the shadow" + ", all frames" * has_several(fit),
         xlabel="Depth (pixels)",
         ylabel=f"Mean light ({unit_label(unit)})",
     )
     axes.grid(alpha=0.25)
+
+
+def _labels(fit: PSFFit) -> tuple[str, str]:
+    """The fit takes the offset and the light from outside off the data, but predicts the glow."""
+    taken = ["the offset"] * bool(fit.offset)
+    taken += ["the light from outside"] * bool((fit.psf.preparation or {}).get("context"))
+    return (
+        "Observed" + (", less\n" + " and\n".join(taken)) * bool(taken),
+        "Predicted" + ", with the glow" * (fit.background is not None),
+    )
 
 
 def draw_residuals(axes: Axes, fit: PSFFit, frame: int, unit: str | None, origin: Origin) -> None:
@@ -45,8 +53,9 @@ def draw_residuals(axes: Axes, fit: PSFFit, frame: int, unit: str | None, origin
     tiles = binned(tiles, factor)
     limit = float(np.nanpercentile(np.abs(tiles), 99)) if np.isfinite(tiles).any() else 0
     image = axes.imshow(tiles, vmin=-limit or -1, vmax=limit or 1, cmap="RdBu_r", origin=origin)
-    axes.set(title="Residuals in the dark region", xticks=[], yticks=[], facecolor="0.8")
-    axes.set(xlabel=f"Each occulter, binned {factor} × {factor}", ylabel="In the frame's order")
+    axes.set(title=of_frame("Residuals", fit, frame), xticks=[], yticks=[], facecolor="0.8")
+    caption = f"The {len(boxes)} dark regions, moved together" if boxes[1:] else "The dark region"
+    axes.set_xlabel(caption + f"\nMeans of {factor} × {factor} pixels" * (factor > 1))
     add_colorbar(axes, image, f"Observed − predicted ({unit_label(unit)})", extend="both")
 
 
