@@ -11,7 +11,9 @@ from torch import Tensor
 
 _MODES = 9  # along each axis
 _WIDENING = 1.4
-_LENGTHS = (1.0, 0.6, 0.35, 0.2)  # over which the glow changes, in sides of the frame
+# Over which the glow changes, in sides of the frame. On simulated stops under glows of several
+# widths, a longer one predicted the stops as well, but by leaving the glow's curve to the wings.
+_LENGTHS = (0.6, 0.35, 0.2)
 _FAINT = 1e-3  # of the light in the dark region
 COUNT = _MODES**2
 
