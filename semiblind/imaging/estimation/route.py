@@ -92,7 +92,7 @@ class Fitter:
         names, pixels = self.parameters.names, int(self.frames.patches.count.sum())
         if not names and not self.settings.background:
             raise InputError("Every parameter is frozen, so there is nothing to fit.")
-        count = sum(not name.startswith("angular") for name in names)  # its prior holds that
+        count = sum(not name.startswith("angular") for name in names)  # a prior fixes those
         if pixels <= count + 1:
             raise InputError(
                 f"The dark mask has too few usable pixels ({pixels}) for {count} parameters; "
@@ -123,6 +123,9 @@ class Fitter:
             while rounds.count < _TRIAL_ROUNDS and not rounds.is_settled:
                 rounds.advance()
             rounds.release(self.parameters)
+            if self._boundary is None and boundary == "reflect":
+                rounds, outside = self._try_zero_again(rounds, outside)
+                boundary = rounds.boundary
         while not (rounds.is_settled or self._needs_every_pixel(rounds)):
             rounds.advance()
         if self._needs_every_pixel(rounds) or self.settings.strict:
@@ -182,11 +185,16 @@ class Fitter:
         # A dark border suggests that nothing shines outside, and a bright one more of the same.
         sides, is_decisive = self._sides(), False
         chosen, other = (reflect, zero) if sides.mean() > _DARK_BORDER else (zero, reflect)
+        # The first round keeps optional parts near zero, and they take two more to catch up.
+        is_slow = self.settings.background or parameters.fits("varying")
+        # A glow can stand in for light from outside, so beside one the border's hint counts less.
+        overrules = _CONFIRMS if self.settings.background else _OVERRULES
         while not is_decisive and chosen.count < _TRIAL_ROUNDS and not chosen.is_settled:
             chosen.advance()
             other.advance()
             lead = chosen.lead_over(other)
-            is_decisive = not -_OVERRULES < lead < _CONFIRMS
+            is_early = is_slow and chosen.count < _TRIAL_ROUNDS and not chosen.is_settled
+            is_decisive = not is_early and not -overrules < lead < _CONFIRMS
         if is_decisive and lead < 0:
             chosen, other = other, chosen
         is_bright = bool(sides.max() > _DARK_BORDER)
@@ -194,6 +202,18 @@ class Fitter:
         return chosen, Outside(
             chosen is reflect or not is_decisive, is_decisive, is_bright, other_y
         )
+
+    def _try_zero_again(self, reflect: Rounds, outside: Outside) -> tuple[Rounds, Outside]:
+        """Round wings may take arms for light from outside, so compare again with directions."""
+        zero = self._rounds("zero", self._round_wings)
+        zero.advance()
+        zero.advance()
+        zero.release(self.parameters)
+        for rounds in (zero, reflect) * 2:
+            rounds.advance()
+        if zero.lead_over(reflect) < _OVERRULES:
+            return reflect, outside
+        return zero, Outside(False, True, outside.is_bright, reflect.y)
 
     def _sides(self) -> Tensor:
         """The mean light along each side of the frames, as a share of the mean of all."""
