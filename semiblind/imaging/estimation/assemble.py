@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from semiblind._arrays import Array, like
+from semiblind._arrays import Array, as_tensor, like
 from semiblind._objects import Unwrapped
 from semiblind.imaging.blur import Blur, Grid, Level, Pyramid
 from semiblind.imaging.deconvolution import Restorer, size_mismatch
@@ -125,8 +125,9 @@ def gather_messages(
     errors, profile, unit = verdict.covariance.diagonal().sqrt(), psf.profile(), frames.unit
     points = frames.patches.point[frames.patches.count > 0]
     reach = float(torch.maximum(points, torch.tensor(frames.shape) - 1 - points).norm(dim=1).max())
-    messages.on_misfit(verdict, max(_stray_in_faint(corrected), fitted.linear.typical_light))
     messages.on_bounds(fitted, psf, errors)
+    messages.on_misfit(verdict, max(_stray_in_faint(corrected), fitted.linear.typical_light))
+    messages.on_places(fitted)
     messages.on_radii(psf, profile, frames.shape, math.inf if frames.views else reach)
     messages.on_overcorrection(corrected.negative / int((~frames.dark).count_nonzero()))
     if fitted.parameters.has_offset:
@@ -137,7 +138,7 @@ def gather_messages(
             )
         )
     elif fitted.glow is None:
-        messages.on_flat_wings(psf, profile)
+        messages.on_flat_wings(psf, profile, has_bias=frames.sensor.bias is not None)
     elif psf.preparation and psf.preparation["background"] and fitted.parameters.fits("alpha"):
         messages.notes.append(
             "Smooth stray light counts as glow, so the PSF's share is a lower limit. To measure "
@@ -170,6 +171,10 @@ def assemble_fit(
     messages = gather_messages(frames, fitted, verdict, psf, corrected)
     if mismatch := size_mismatch(psf, given.pixel_size):
         messages.warnings.append(mismatch)
+    if frames.sensor.bias is None and not fitted.parameters.has_offset and _are_counts(given.array):
+        messages.notes.append(
+            "If the frames are raw counts, their bias passes for stray light: no bias was given."
+        )
     if self_check and verdict.unexplained is None:
         messages.notes.append("No self-check was made: the dark mask is too small to be split.")
     observed, result, stderr, unit = frames.observed, fitted.result, psf.stderr, frames.unit
@@ -212,6 +217,12 @@ def assemble_fit(
         core=core,
         shadow=_shadow(frames, fitted),
     )
+
+
+def _are_counts(frames: Array) -> bool:
+    """Whether the middle rows hold only whole numbers."""
+    rows = as_tensor(frames[..., frames.shape[-2] // 2, :], "frames", torch.float64, "cpu")
+    return not rows.frac().nan_to_num().any()
 
 
 def _shadow(frames: OccultedFrames, fitted: Fitted) -> Shadow:

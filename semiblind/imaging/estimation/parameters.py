@@ -28,7 +28,7 @@ from semiblind.optim import Box
 # The expected size of the exponents' first and second differences. Real wings steepen or flatten
 # steadily, while noise makes neighbouring exponents swing against each other.
 _DIFFERENCES = {1: 1.0, 2: 0.3}
-# The same under a cut-off: for the first of the second differences, and for the first differences.
+# The same for `steadiness`: how far the innermost exponents may bend, and neighbours differ.
 _SHOULDER, _STEP = 0.5, 2.5
 # `angular` has two priors. Its lobes are the first odd harmonics of the direction, which make
 # wings lopsided, and its arms are the rest. As shares of their size: both keep their strength

@@ -80,6 +80,11 @@ class Patches:
         }
         return cls(**joined, cell=cell)
 
+    @property
+    def places(self) -> int:
+        """The number of places in which an occulter was."""
+        return len(self.occulter[self.count > 0].unique())
+
     def spans(self) -> list[slice]:
         """The patches of each frame."""
         ends = self.frame.bincount().cumsum(0).tolist()

@@ -131,7 +131,9 @@ def title(fit: PSFFit) -> str:
     *stack, height, width = fit.frames.shape
     count = int(np.prod(stack))
     frames = f"{count} frame{'s' * (count != 1)} of {height} × {width}"
-    return f"PSF fit to {frames}, with the {fit.boundary} boundary"
+    has_context = (fit.psf.preparation or {}).get("context")
+    outside = "a context" if has_context else f"the {fit.boundary} boundary"
+    return f"PSF fit to {frames}, with {outside}"
 
 
 def remarks(fit: PSFFit) -> list[str]:
@@ -142,6 +144,9 @@ def remarks(fit: PSFFit) -> list[str]:
         f"Stray light: {with_error(100 * share, 100 * error)}% lies beyond {distance}.",
         f"The correction raises the noise by a factor of {fit.noise_factor:.2f}.",
     ]
+    if fit.background is not None and (fit.psf.preparation or {}).get("background"):
+        glow = float(fit.background.mean()) / float(torch.as_tensor(fit.frames).nanmean())
+        lines.insert(1, f"Beside it, a smooth glow makes up {glow:.1%} of the light in the frames.")
     if fit.psf.core_fwhm:
         lines.append(f"The optical core has a FWHM of {with_error(*fit.psf.core_fwhm)} pixels.")
     if fit.unexplained is not None:

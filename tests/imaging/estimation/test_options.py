@@ -1,5 +1,6 @@
 """Each option of a fit, on the simulated instrument that needs it and on some that do not."""
 
+import re
 from dataclasses import replace
 from functools import cache
 
@@ -85,6 +86,38 @@ def test_a_glow_neither_hides_the_boundary_nor_raises_an_alarm(seed):
     case = exposed("sample").with_new_noise(seed)
     fit = estimate_psf(case.frames, case.dark, flat=case.flat, background=True)
     assert (fit.boundary, fit.warnings) == ("zero", [])
+
+
+@pytest.mark.parametrize("glow", [0.03, 0.06, 0.2])
+def test_a_glow_of_any_strength_is_kept_out_of_the_wings(glow):
+    case = expose(replace(INSTRUMENTS["sample"], glow=glow), 256, seed=1)
+    fit = estimate_psf(case.frames, case.dark, flat=case.flat, background=True)
+    assert remaining(case, fit) < 0.02
+    share = float(re.search(r"glow makes up ([\d.]+)%", repr(fit))[1]) / 100
+    assert share == pytest.approx(0.62 * glow / (case.frames / case.flat).mean(), rel=0.3)
+
+
+def test_one_occulter_cannot_show_how_the_wings_vary():
+    case = exposed("mesh")
+    plain, fit = (estimate_psf(case.frames[0], case.dark[0], varying=on) for on in (False, True))
+    assert "--varying" not in " ".join([*plain.warnings, *plain.notes])
+    assert "three places or more" in " ".join(fit.warnings)
+    assert fit.psf.varying.abs().max() < 0.05
+
+
+def test_directions_get_the_boundary_that_round_wings_missed():
+    case = expose(replace(INSTRUMENTS["stops"], lopsided=0.4), 256)
+    fit = estimate_psf(case.frames, case.dark, flat=case.flat, angular=True)
+    assert fit.boundary == "zero"
+    assert remaining(case, fit) < 0.006
+
+
+def test_raw_counts_without_a_bias_get_a_note():
+    case = exposed("telescope")
+    counts = (case.frames / case.photon + 100).astype("u2")
+    notes = [" ".join(estimate_psf(counts, case.dark, bias=bias).notes) for bias in (None, 100)]
+    notes.append(" ".join(fitted("telescope").notes))
+    assert ["no bias" in note for note in notes] == [True, False, False]
 
 
 def test_options_combine():

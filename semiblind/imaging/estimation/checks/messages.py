@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from semiblind.imaging.estimation.checks.verdict import Verdict
+from semiblind.imaging.estimation.coarse.priors import LEAST_PLACES
 from semiblind.imaging.estimation.solution import Fitted
 from semiblind.imaging.psf import PSF, Curve, PowerLawPSF, natural_support
 
@@ -63,6 +64,20 @@ class Messages:
         else:
             self.notes.append(f"The model is not exact: {found} {advice}".strip())
 
+    def on_places(self, fitted: Fitted) -> None:
+        """Options that take more occulters than the frames have."""
+        places = fitted.linear.patches.places
+        if fitted.parameters.fits("varying") and places < LEAST_PLACES:
+            self.warnings.append(
+                "The wings were kept the same over the field, as it takes an occulter in three "
+                "places or more to measure how they vary. Add frames, or leave out --varying."
+            )
+        if fitted.parameters.fits("angular") and places == 1:
+            self.notes.append(
+                "With one occulter, the wings' directions take up any other misfit too, which the "
+                "errors do not show. Confirm an arm with the occulter elsewhere."
+            )
+
     def on_bounds(self, fitted: Fitted, psf: PSF, stderr: Tensor) -> None:
         """Parameters on a bound, and a core's share that is poorly known."""
         y, names = fitted.result.y, fitted.parameters.names
@@ -74,13 +89,14 @@ class Messages:
             if stuck.pop("alpha", 1) < 1:
                 self.warnings.append(
                     f"alpha is poorly known: it sits on its bound of {alpha:g}, so the correction "
-                    f"may raise the noise for nothing. Check the bias, shrink the mask, or freeze "
-                    f"alpha at a known value. Widen its bounds only if the instrument allows it."
+                    f"may raise the noise for nothing. Check that the mask is wholly dark, and the "
+                    f"bias, or freeze alpha at a known value. Widen its bounds only if the "
+                    f"instrument allows it."
                 )
             elif error > _POOR_ALPHA:
                 self.notes.append(
-                    f"alpha is poorly known, so the overall scale of the corrected frames is "
-                    f"uncertain by {error / alpha:.0%}."
+                    f"alpha is poorly known. From the measured wings alone, the overall scale of "
+                    f"the corrected frames is uncertain by {error / alpha:.0%}."
                 )
         if stuck:
             listed = ", ".join(
@@ -95,7 +111,8 @@ class Messages:
         if (radius := getattr(psf, "flat_radius", None) or 1) > 1:
             self.notes.append(
                 f"The mask says nothing of the PSF within {radius:g} pixels. The wings are kept "
-                f"flat there, and blur on that scale stays in the corrected frames."
+                f"flat there, which widens alpha's error, and blur on that scale stays in the "
+                f"corrected frames."
             )
         if spans := list(_loose_spans(profile, radius)):
             listed = " and ".join(filter(None, [", ".join(spans[:-1]), spans[-1]]))
@@ -129,7 +146,7 @@ class Messages:
                 f"Subtract a measured bias, or add frames with the occulter elsewhere."
             )
 
-    def on_flat_wings(self, psf: PSF, profile: Curve) -> None:
+    def on_flat_wings(self, psf: PSF, profile: Curve, *, has_bias: bool) -> None:
         """Far wings that fall more slowly than 1/r, and so act much as an offset would."""
         middle = int(np.searchsorted(profile.radius, profile.radius[-1] / 2.5))
         radius, (inner, outer) = profile.radius[middle], profile.value[[middle, -1]]
@@ -137,10 +154,15 @@ class Messages:
             outer * profile.radius[-1] > inner * radius
             and (beyond := _light_beyond(psf, radius)) > 0.01
         ):
+            advice = (
+                "Check that the bias is of this exposure"
+                if has_bias
+                else "Subtract a measured bias"
+            )
             self.warnings.append(
                 f"The wings beyond {radius:.0f} pixels are nearly flat, so they and an offset "
-                f"cannot be told apart. They hold {beyond:.0%} of the light. Subtract a measured "
-                f"bias or, with the occulter in several places, fit an offset too."
+                f"cannot be told apart. They hold {beyond:.0%} of the light. {advice} or, with the "
+                f"occulter in several places, fit an offset too."
             )
 
     def on_overcorrection(self, share: float) -> None:

@@ -9,6 +9,7 @@ from torch import Tensor
 from semiblind.imaging.estimation.checks.advice import Outcome, faint_change, try_option
 from semiblind.imaging.estimation.checks.errors import parameter_covariance
 from semiblind.imaging.estimation.checks.held_out import has_misfit, held_out_error, sensor_noise
+from semiblind.imaging.estimation.coarse.priors import LEAST_PLACES
 from semiblind.imaging.estimation.frames import OccultedFrames
 from semiblind.imaging.estimation.solution import Fitted, Outside
 
@@ -52,7 +53,9 @@ def judge(frames: OccultedFrames, fitted: Fitted, *, outside: Outside, self_chec
     values, vectors = torch.linalg.eigh(covariance.nan_to_num(0, 0, 0))
     columns = fit.rows_without_glow(fitted.prior.glow)[:, :-1]
     blur = faint_change(fit, (columns @ (vectors * values.clamp(min=0).sqrt())).T)
-    names = _unused(frames, fitted) if misfits and unexplained else ["context"] * outside.in_doubt
+    names = (
+        _worth_trying(frames, fitted) if misfits and unexplained else ["context"] * outside.in_doubt
+    )
     outcomes = {name: try_option(fitted, t, noise) for name, t in fitted.trials(names).items()}
     helpful = _helpful(outcomes, abs(unexplained), outside) if misfits and unexplained else {}
     doubts = [outcome.doubt for name, outcome in helpful.items() if name != "context"][:1]
@@ -81,7 +84,7 @@ def _helpful(outcomes: dict[str, Outcome], error: float, outside: Outside) -> di
 
 
 def _beyond_the_support(fitted: Fitted) -> Tensor:
-    """A cut-out's wings go on past the support, at about the rate of their last octave."""
+    """The doubt about alpha from wings that go on past the support, as in their last octave."""
     wings = fitted.parameters.wings(fitted.result.y)
     x, y, area = wings.nodes()
     light = wings(x, y) * area
@@ -91,12 +94,12 @@ def _beyond_the_support(fitted: Fitted) -> Tensor:
     return fitted.penalty.centre.diag() * (alpha * (1 - alpha) * last) ** 2
 
 
-def _unused(frames: OccultedFrames, fitted: Fitted) -> list[str]:
+def _worth_trying(frames: OccultedFrames, fitted: Fitted) -> list[str]:
     values = fitted.parameters.psf.parameter_values()
-    is_used = {
+    is_ruled_out = {
         "angular": "angular" in values,
-        "varying": "varying" in values,
+        "varying": "varying" in values or frames.patches.places < LEAST_PLACES,
         "context": bool(frames.views) or fitted.boundary == "periodic",
         "background": fitted.glow is not None,
     }
-    return [name for name, used in is_used.items() if not used]
+    return [name for name, ruled_out in is_ruled_out.items() if not ruled_out]

@@ -17,6 +17,7 @@ _SIZES = {  # the strictest first
     "lobes": (0.001, 0.02, 0.2),
     "arms": (0.01, 0.1, 0.5, 2.0),
 }
+LEAST_PLACES = 3  # of occulters; with fewer, `varying` would only take up other misfit
 _STEADY = (0.1, 0.01)  # how closely the far wings may follow a power law with a cut-off
 _BETTER_EVIDENCE = 10  # in χ², before a looser prior is taken
 _BETTER_PREDICTION = 1.5  # a ratio of held-out squares, before a prior is passed over
@@ -74,7 +75,8 @@ class Freedom:
         """The sizes that suit a fit near y."""
         freedom = self if fit.glow is None else self._with_glow(fit, y, noise, shape)
         for name, sizes in _SIZES.items():
-            if self.parameters.roughness(name).any():
+            is_measured = name != "varying" or fit.patches.places >= LEAST_PLACES
+            if is_measured and self.parameters.roughness(name).any():
                 tries = [replace(freedom, sizes=freedom.sizes | {name: size}) for size in sizes]
                 if name == "lobes":  # these would also fit the spots that the arms leave
                     tries = _predictive(tries, fit, y, noise, fit.patches.folds())

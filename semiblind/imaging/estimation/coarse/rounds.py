@@ -181,7 +181,7 @@ class Rounds:
         return replace(fit, pooled=fit.pooled._replace(weight=weight)).surprise(prior, noise)
 
     def _rein_in(self) -> None:
-        """Strengthen the priors if the pass shows that the last step went where it could not see.
+        """Strengthen the priors if the last step did not do to the residuals what it predicted.
 
         Hundreds of directions have combinations that are weaker than the error of their columns.
         With little noise to hold those, the rounds would drift along them for ever.
@@ -205,7 +205,7 @@ class Rounds:
             self._freedom = replace(self._freedom, steady=None)
         after = fit.solve(self._freedom.penalty(noise).on_step(self.parameters, self.y)).residual
         self.noise = self.frames.noise(fit.variance(after) ** 0.5)
-        # A long step is not known as well as the noise would suggest.
+        # The columns are approximate, so a long step has an error of its own beside the noise.
         change = float((fit.pooled.weight * (after - before).square()).sum().sqrt())
         misleading = self.frames.noise(self.noise, fit.inflation(after))
         effective = max(misleading, _ERROR_OF_A_ROUND * change, self._least_noise)

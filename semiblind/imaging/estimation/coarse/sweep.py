@@ -169,7 +169,7 @@ class Sweep:
         ):
             return resolvent(data)
         direct = direct.to(data.device)
-        # The resolvent knows nothing of the strength, so that takes more refinements.
+        # The resolvent is for wings of one strength, so varying ones take one more refinement.
         for _ in range(refinements + (self._strength is not None)):
             direct = resolvent(self._scatter(direct).add_(direct).sub_(data)).neg_().add_(direct)
         return direct
