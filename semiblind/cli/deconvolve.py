@@ -5,7 +5,7 @@ from collections import Counter
 from contextlib import closing
 from itertools import cycle
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from semiblind._errors import InputError
 from semiblind.cli import options
@@ -24,9 +24,6 @@ _SOLVER_OPTIONS = (
     "signed",
     "bead",
     "sharpen",
-    "background",
-    "dose",
-    "context",
     "origin",
 )
 _BAR = "{l_bar}{bar}| {n:.1f}/{total} files [{elapsed}<{remaining}]"
@@ -85,14 +82,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--background",
         type=Path,
+        action="append",
         metavar="FILE",
-        help="a glow to subtract after the bias and the flat",
+        help="a glow to subtract after the bias and the flat: one for all files, or repeated for "
+        "each",
     )
     group.add_argument(
         "--dose",
         type=float,
+        action="append",
         metavar="FACTOR",
-        help="scales --background: this exposure over the one in which it was measured",
+        help="scales --background: this exposure over the one in which it was measured; one for "
+        "all files, or repeated for each",
     )
     options.add_context(group)
     group.add_argument(
@@ -139,7 +140,12 @@ def run(args: argparse.Namespace) -> int:
         find_psf(args.psf),
         chosen | sensor_options(args),
         rescale=args.rescale,
-        contexts=_contexts(list(plan), find_images(args.context) if args.context else []),
+        paired=_paired(
+            list(plan),
+            background=_each_found(args.background),
+            dose=args.dose or [],
+            context=_each_found(args.context),
+        ),
         axes=args.axes,
         series=args.series,
         device=args.device,
@@ -169,13 +175,25 @@ def run(args: argparse.Namespace) -> int:
     return max(2 if outcome.error else int(not outcome.converged) for outcome in outcomes)
 
 
-def _contexts(sources: list[Path], views: list[Path]) -> dict[Path, Path]:
-    if len(views) not in (0, 1, len(sources)):
-        raise InputError(
-            f"--context names {len(views)} files for {len(sources)} inputs; give one for all, or "
-            f"one for each."
-        )
-    return dict(zip(sources, cycle(views), strict=False))
+def _each_found(names: list[Path] | None) -> list[Path]:
+    """The files that a repeated flag names. One that is named twice serves two inputs."""
+    from semiblind.io.paths import find_images
+
+    return [path for name in names or () for path in find_images([name])]
+
+
+def _paired(sources: list[Path], **flags: list[Any]) -> dict[Path, dict[str, Any]]:
+    """Each input's value of the flags that are given once for all, or once for each."""
+    paired: dict[Path, dict[str, Any]] = {source: {} for source in sources}
+    for name, values in flags.items():
+        if len(values) not in (0, 1, len(sources)):
+            raise InputError(
+                f"--{name} names {_count(len(values), 'factor' if name == 'dose' else 'file')} "
+                f"for {_count(len(sources), 'input')}; give one for all, or one for each."
+            )
+        for source, value in zip(sources, cycle(values), strict=False):
+            paired[source][name] = value
+    return paired
 
 
 def _report(outcome: "Outcome", warned: Counter[str]) -> None:

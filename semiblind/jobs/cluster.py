@@ -45,7 +45,10 @@ def run_on_cluster(
                 ) from error
         # As a task's result, the recipe stays on each worker with its operator, and can be remade.
         portable = replace(
-            recipe, psf_file=recipe.psf_file.absolute(), options=_absolute(recipe.options)
+            recipe,
+            psf_file=recipe.psf_file.absolute(),
+            options=_absolute(recipe.options),
+            paired=_absolute(recipe.paired),
         )
         shared = client.submit(replace, portable, pure=False)
         futures = {client.submit(_run, _portable(job), shared, pure=False): job for job in jobs}
@@ -87,7 +90,7 @@ def _portable(job: Job) -> Job:
 def _absolute(value: Any) -> Any:
     """`value` with absolute paths, as workers have working folders of their own."""
     if isinstance(value, dict):
-        return {name: _absolute(item) for name, item in value.items()}
+        return {_absolute(name): _absolute(item) for name, item in value.items()}
     if isinstance(value, list):
         return [_absolute(item) for item in value]
     return value.absolute() if isinstance(value, Path) else value

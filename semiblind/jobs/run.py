@@ -76,6 +76,7 @@ def _check_plan(
 def _named_files(recipe: Recipe) -> list[Path]:
     """The PSF's file, and each that a setting names."""
     values = [*vars(recipe).values(), *recipe.options.values()]
+    values += {value for own in recipe.paired.values() for value in own.values()}
     items = (item for x in values for item in (x if isinstance(x, list | tuple) else [x]))
     return [item for item in items if isinstance(item, Path)]
 

@@ -14,7 +14,6 @@ import torch
 from semiblind._arrays import Array, choose_device, choose_dtype
 from semiblind._errors import InputError, SemiblindWarning
 from semiblind._memory import budget, is_out_of_memory
-from semiblind.imaging.deconvolution import Deconvolver
 from semiblind.io.base import Index, Source
 from semiblind.io.formats import create_image, open_image
 from semiblind.io.frames import Frames
@@ -76,10 +75,10 @@ def run_job(
                 ExitStack() as outputs,
                 open_image(job.source, axes=recipe.axes, series=recipe.series) as source,
             ):
-                code = resume.of_run(recipe.settings, [job.source, *source.companions])
+                code = resume.of_run(recipe.settings(job.source), [job.source, *source.companions])
                 outcome.skipped = job.resume and _is_done(job, code)
                 if not outcome.skipped:
-                    history = resume.history(code, str(recipe))
+                    history = resume.history(code, recipe.describe(job.source))
                     _stream(source, recipe, history, outcome, progress, outputs)
         except Exception as error:  # whatever befalls one file, the others go on
             return Outcome(job, error=_explain(error, job.source))
@@ -114,7 +113,7 @@ def _stream(
 ) -> None:
     psfs, axis = recipe.kernels.for_image(source.header)
     frames = Frames(source.header, len(psfs[0].support))
-    solvers = recipe.deconvolvers(source.header, frames, psfs, outcome.job.source)
+    solver_for = recipe.deconvolvers(source.header, frames, psfs, outcome.job.source)
     outcome.unit = "volume" if len(frames.shape) == 3 else "frame"
     if (mosaic := source.header.mosaic) and 3 not in frames.stack_shape:
         outcome.warnings.append(
@@ -127,18 +126,18 @@ def _stream(
     header = replace(source.header, dtype=np.dtype(f"f{dtype.itemsize}"))
     size = _batch_size(math.prod(frames.shape) * dtype.itemsize, recipe.memory, device)
 
-    def read_batches() -> Iterator[tuple[Deconvolver, list[Index], Array]]:
-        for solver, remaining in zip(solvers, _by_kernel(frames, axis), strict=True):
+    def read_batches() -> Iterator[tuple[int, list[Index], Array]]:
+        for number, remaining in enumerate(_by_kernel(frames, axis)):
             while indices := list(islice(remaining, size)):
                 batch = np.stack([frames.from_file(source.read(index)) for index in indices])
                 # A frame that fills a batch by itself may need tiles, and so stays on the host.
                 sent = upload(batch, dtype, device) if device.type == "cuda" and size > 1 else batch
-                yield solver, indices, sent
+                yield number, indices, sent
 
     pixels = outputs.enter_context(create_image(outcome.job.target, header, history))
     with closing(prefetch(read_batches())) as batches:
-        for solver, indices, batch in batches:
-            solution = solver.solve(batch)
+        for number, indices, batch in batches:
+            solution = solver_for(number, indices).solve(batch)
             for index, frame in zip(indices, _on_host(solution.images), strict=True):
                 pixels.write(index, frames.to_file(frame))
             outcome.converged &= bool(solution.converged)
