@@ -20,7 +20,7 @@ class Deconvolution:
         converged: Whether every image met the tolerance.
         warnings: What to act on before trusting them, in plain sentences.
         notes: What else was found in the images, or done to them.
-        noise_growth: The factor by which white noise grows, at a typical pixel.
+        noise_growth: The factor by which white noise grows, as an rms over the image.
         light_change: The light gained, as a share of the input's; negative if it was lost.
         clipped: The share of the pixels that the bound holds at zero.
     """

@@ -30,6 +30,7 @@ _FLAT = 0.01  # of the mean contrast
 _STRONGEST = 10.0  # a local strength beyond this only slows the solver
 _SETTLED = 3e-3  # of an image's contrast: a smaller move in ten iterations ends its solve
 
+_SAMPLE, _GOLDEN = 2048, (5**0.5 - 1) / 2
 _LEAST_COUNTS = 0.3  # a smaller variance would give the empty pixels weights that stall the solver
 
 
@@ -41,7 +42,8 @@ class Setup(NamedTuple):
         start: The Wiener estimate.
         light: The data without outliers.
         strength: The overall strength for each image.
-        noise_growth, harm: As `Pools` predicts them for the typical pixel of each image.
+        noise_growth: As `Pools` predicts it, as an rms over each image.
+        harm: As it does for the typical pixel.
     """
 
     problem: Problem
@@ -88,7 +90,7 @@ class Smoother:
         noise = self._local_noise(observed, misfit.square() / level)
         local = weight * _adaptation(light, pilot, noise, noise_share)
         slack = 1 / local + 1 / weight.clamp(min=_STRONGEST)
-        typical = 1 / to_host(slack.flatten(1)[:, :: 1 + slack[0].numel() // 4096]).median(1).values
+        felt = 1 / to_host(_sample(slack))
         if self.sensor.loss == "poisson":  # its weights are one over the mean
             slack = slack * _mean(self._counts(light, observed))
 
@@ -100,7 +102,11 @@ class Smoother:
             weights=None if observed.filled is None else (~observed.filled).to(data.dtype),
             z_penalty=GradientPenalty(self.model.extend(slack)),
         )
-        growth, harm = self._pools.noise_growth(typical), self._pools.harm(spectrum, typical)
+        # Most of the noise gets through where the penalty is weak, so a median would hide it.
+        growth = (
+            torch.stack([self._pools.noise_growth(row) for row in felt]).square().mean(1).sqrt()
+        )
+        harm = self._pools.harm(spectrum, felt.median(1).values)
         return Setup(problem, self.model.extend(pilot.detach()), light, strength, growth, harm)
 
     def assess(self, observed: Observed) -> tuple[Tensor, Tensor]:
@@ -196,6 +202,13 @@ def _adaptation(data: Tensor, pilot: Tensor, noise: Tensor | float, noise_share:
     detail = detail.minimum(_MOST_SHARPENING * slopes / unit)
     for_noise, for_kernel = _CAUTION * noise / detail, (detail + _FLAT).rsqrt()
     return faintness * for_kernel.lerp(for_noise, noise_share)
+
+
+def _sample(images: Tensor) -> Tensor:
+    """Some pixels from all over each image. An even stride could keep to a few columns."""
+    count = images[0].numel()
+    places = (torch.arange(min(count, _SAMPLE), dtype=torch.float64) * _GOLDEN % 1 * count).long()
+    return images.flatten(1).index_select(1, places.to(images.device))
 
 
 def _mean(images: Tensor) -> Tensor:

@@ -110,3 +110,13 @@ def test_a_flat_frame_with_a_hole_stays_flat(level):
     frame = np.full((20, 20), level, "f4")
     frame[5, 5] = np.nan
     np.testing.assert_allclose(Deconvolver(gaussian(2)).solve(frame).images, frame, atol=2e-3)
+
+
+def test_the_noise_growth_counts_the_detailed_part_of_a_mostly_flat_frame(rng):
+    scene = np.full((128, 128), 100.0)
+    scene[:, :40] += rng.uniform(0, 400, (128, 40))
+    frame = blur(scene, gaussian(1), "reflect") + rng.normal(size=scene.shape)
+    solver, noise = Deconvolver(gaussian(1)), rng.normal(0, 0.3, scene.shape)
+    result = solver.solve(frame)
+    grown = (solver.solve(frame + noise).images - result.images).std() / noise.std()
+    assert result.noise_growth == pytest.approx(grown, rel=0.3)
