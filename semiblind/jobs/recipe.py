@@ -13,7 +13,7 @@ import numpy as np
 from semiblind import __version__
 from semiblind._arrays import choose_device
 from semiblind._errors import InputError, SemiblindWarning
-from semiblind.imaging.deconvolution import Deconvolver
+from semiblind.imaging.deconvolution import Deconvolver, size_ratio
 from semiblind.imaging.psf import PSF, with_scaled_axes
 from semiblind.io.base import Header, Index
 from semiblind.io.calibration import read_calibration
@@ -25,7 +25,6 @@ from semiblind.io.names import short_name
 from semiblind.io.paths import find_images
 from semiblind.jobs import resume
 
-_SIZE_TOLERANCE = 0.01  # plate scales differ this much between calibrations of one instrument
 _EXTENTS = {"X": "wide", "Y": "high", "Z": "deep"}
 
 
@@ -156,14 +155,14 @@ class Recipe:
                 f"The PSF's pixels are {ours[0]:.4g} {ours[1]} {_EXTENTS[axis]} and the image's "
                 f"{theirs[0]:.4g} {theirs[1]}"
             )
-            if ours[1] != theirs[1]:
+            if (ratio := size_ratio(ours, theirs)) is None:
                 problems.append(
                     f"{sizes}, which cannot be compared; check that the PSF is this instrument's."
                 )
                 if self.rescale:
                     raise InputError(problems[-1])
-            elif not math.isclose(ours[0], theirs[0], rel_tol=_SIZE_TOLERANCE):
-                factors[axis] = ours[0] / theirs[0] if self.rescale else 1.0
+            elif ratio != 1:
+                factors[axis] = ratio if self.rescale else 1.0
                 problems += [f"{sizes}; use --rescale to resample the PSF."] * (not self.rescale)
         for problem in problems:
             warnings.warn(problem, SemiblindWarning, stacklevel=2)

@@ -62,3 +62,7 @@ def test_a_stack_of_glows_goes_frame_by_frame_across_batches(run, rng):
 def test_a_cluster_finds_each_files_glow_by_its_absolute_path():
     paired = _absolute({Path("a.tif"): {"background": Path("glow.tif"), "dose": 2.0}})
     assert paired == {Path.cwd() / "a.tif": {"background": Path.cwd() / "glow.tif", "dose": 2.0}}
+
+
+def test_a_dose_needs_a_glow(run):
+    assert run("a.tif b.tif --dose 2 -o out", 2).err.count("dose scales the background") == 1

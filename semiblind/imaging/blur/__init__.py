@@ -17,9 +17,9 @@ from semiblind.imaging.blur.outside import (
     scattered_light,
     without_frame,
 )
-from semiblind.imaging.blur.rings import Band, Filter, Level, Pyramid, Rings, resample
+from semiblind.imaging.blur.rings import Band, Filter, Level, Pyramid, Rings
 from semiblind.imaging.blur.split import SplitConvolution, SplitGrid, sample
-from semiblind.imaging.blur.varying import as_if_uniform, core_share, source_shares, strength_map
+from semiblind.imaging.blur.varying import as_if_uniform, source_shares, strength_map
 
 __all__ = [
     "Band",
@@ -38,13 +38,11 @@ __all__ = [
     "WiderView",
     "as_if_uniform",
     "choose_boundary",
-    "core_share",
     "light_from_outside",
     "plan_deconvolution",
     "plan_estimation",
     "plan_sweeps",
     "reach",
-    "resample",
     "sample",
     "scattered_light",
     "scene_shape",

@@ -5,8 +5,8 @@ Start at `deconvolver`, which takes users' arrays. `plan` cuts them into batches
 penalty.
 """
 
-from semiblind.imaging.deconvolution.additions import size_mismatch
 from semiblind.imaging.deconvolution.deconvolver import Deconvolver, deconvolve
-from semiblind.imaging.deconvolution.restore import Restored, Restorer
+from semiblind.imaging.deconvolution.remarks import size_mismatch, size_ratio
+from semiblind.imaging.deconvolution.restore import Restorer
 
-__all__ = ["Deconvolver", "Restored", "Restorer", "deconvolve", "size_mismatch"]
+__all__ = ["Deconvolver", "Restorer", "deconvolve", "size_mismatch", "size_ratio"]

@@ -25,11 +25,8 @@ from semiblind.imaging.blur import (
 )
 from semiblind.imaging.deconvolution.restore import Restorer
 from semiblind.imaging.deconvolution.stacks import Stack
-from semiblind.imaging.psf import PSF, varying_of
-from semiblind.imaging.sensor import Observed, Sensor, wider_view
-
-_NOTABLE = 0.01  # a share of the light
-_WIDER = 1.2  # a support this many times the usual one belongs to a larger field
+from semiblind.imaging.psf import PSF, Boundary, varying_of
+from semiblind.imaging.sensor import Observed, wider_view
 
 
 @stable_name
@@ -41,6 +38,17 @@ class Additions:
     dose: float = 1.0
     context: Context | None = None
     origin: tuple[float, float] | None = None
+
+    def __post_init__(self) -> None:
+        if self.dose != 1 and self.background is None:
+            raise InputError("dose scales the background, but none is given; give both or neither.")
+
+    def boundary_for(self, psf: PSF) -> Boundary | None:
+        """The boundary if none is named, where that is not the PSF's own."""
+        if self.context is not None:
+            return "zero"
+        # Such a fit's zero boundary lay around its context, and the scene goes on past the images.
+        return "reflect" if (psf.preparation or {}).get("context") else None
 
     def glow(self, shape: Sequence[int], like: Tensor) -> Tensor | None:
         """The background of each image of this shape, in the shape of the stack `like`."""
@@ -84,56 +92,6 @@ class Additions:
         filters = Rings.by_octave(shape, psf.support, "zero", data).whole(wings, points=2)
         return light_from_outside(surround, filters), warnings
 
-    def remarks(
-        self, psf: PSF, sensor: Sensor, shape: Sequence[int]
-    ) -> tuple[list[str], list[str]]:
-        """Warnings and notes on how these images differ from the frames of the PSF's fit."""
-        fitted, warnings, notes = dict(psf.preparation or {}), [], []
-        given = {
-            "bias": sensor.bias,
-            "flat": sensor.flat,
-            "background": self.background,
-            "context": self.context,
-        }
-        for name, value in given.items():
-            if fitted.get(name) and value is None:
-                warnings.append(
-                    f"The PSF was fitted with a {name}, but none is given here. {_ADVICE[name]}"
-                )
-            elif value is not None and name in ("bias", "flat") and fitted.get(name) is False:
-                notes.append(f"The PSF was fitted without a {name}, but one is given here.")
-        if offset := fitted.get("offset"):
-            remark = f"The PSF was fitted beside an offset of {offset:.5g}, which is no part of it."
-            if sensor.bias is None:
-                warnings.append(f"{remark} Give that as the bias, or 0 if these images have none.")
-            else:
-                notes.append(f"{remark} The bias must include it.")
-        is_cut_out = all(s > 2 * n for s, n in zip(psf.support, shape, strict=True)) and any(
-            s > 2 * _WIDER * n for s, n in zip(psf.support, shape, strict=True)
-        )
-        if (
-            psf.boundary in ("zero", "reflect")
-            and is_cut_out
-            and self.context is None
-            and not fitted.get("context")
-        ):
-            radius = min(shape) / 2
-            if (far := 1 - psf.enclosed_energy([radius]).value[0]) > _NOTABLE:
-                (warnings if fitted else notes).append(
-                    f"The PSF is of a larger field than these images, and {far:.0%} of its light "
-                    f"goes farther than {radius:.0f} pixels. What scatters in from outside them "
-                    f"cannot be known, and stays; give a wider view as the context."
-                )
-        return warnings, notes
-
-
-_ADVICE = {
-    "bias": "Give it, or 0 if it is off these images already.",
-    "flat": "Give it, unless these images are divided by it already.",
-    "background": "Give the glow that the fit found, or it stays in the images.",
-    "context": "Give a wider view of these images, or the light from outside them stays.",
-}
-
 
 def core_kernel(psf: PSF) -> Tensor:
     """The Gaussian core that was measured with a PSF."""
@@ -146,15 +104,3 @@ def core_kernel(psf: PSF) -> Tensor:
     line = torch.fft.irfft((-2 * (torch.pi * width * frequency) ** 2).exp(), 2 * reach + 1)
     line = torch.fft.fftshift(line).clamp(min=0)
     return line.outer(line)
-
-
-def size_mismatch(psf: PSF, size: tuple[float, str] | None) -> str | None:
-    """A warning if the images' pixels are known to differ from the PSF's."""
-    if not (size and psf.pixel_size and size[1] == psf.pixel_size[1]):
-        return None
-    if abs((factor := psf.pixel_size[0] / size[0]) - 1) < 0.02:
-        return None
-    return (
-        f"The PSF's pixels are {psf.pixel_size[0]:.4g} {size[1]} wide and the images' "
-        f"{size[0]:.4g}; use psf.rescaled({factor:.4g})."
-    )

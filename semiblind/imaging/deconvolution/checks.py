@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.nn.functional import avg_pool2d
 
 from semiblind.imaging.sensor import Observed
 from semiblind.optim.host import to_host
@@ -14,6 +15,17 @@ from semiblind.optim.host import to_host
 _MOST_EXCESS = 0.05  # of the light
 _MOST_HARM = 2.0
 _MOST_GROWTH = 3.0
+_MOST_OVERDRAWN = 0.02  # of the light
+_BLOCKS = 16  # along each side: few enough for the noise to average out in each
+
+NOT_CONVERGED = (
+    "The deconvolution stopped short of its tolerance; raise max_iterations or regularization, or "
+    "use float64."
+)
+TOO_MUCH_GLOW = (
+    "The background is brighter than the image, in part or all of it. Check that it is this "
+    "sample's glow, and that dose is the ratio of the exposures, such as 1.02."
+)
 
 
 class Checks(NamedTuple):
@@ -33,10 +45,13 @@ class Checks(NamedTuple):
     harm: NDArray[np.float64]
     light: NDArray[np.float64]
 
-    def alarms(self) -> list[str]:
-        """A warning for each way in which an image may have been made worse."""
+    def alarms(self, loss: str, *, blame_sign: bool = True) -> list[str]:
+        """A warning for each way in which an image may have been made worse.
+
+        `blame_sign` is False if negative values have a known cause, which `signed` would only hide.
+        """
         found = []
-        if (gained := (self.excess > _MOST_EXCESS) & (self.clipped > 0)).any():
+        if blame_sign and (gained := (self.excess > _MOST_EXCESS) & (self.clipped > 0)).any():
             worst = np.where(gained, self.excess, 0).argmax()
             excess = self.excess[worst]
             amount = f"{excess:.0%} to the light" if excess < 10 else "light where there was none"
@@ -45,10 +60,13 @@ class Checks(NamedTuple):
                 f"noisy black sky or an image with negative values, set signed."
             )
         if (lost := -self.excess[self.light_change < 0].min(initial=0)) > _MOST_EXCESS:
-            found.append(
-                f"The result lacks {min(lost, 1):.0%} of the frame's light. The Huber loss drops "
-                f"what looks like hot pixels; if that light is real, use another loss."
+            cause = (
+                "The Huber loss drops what looks like hot pixels; if that light is real, use "
+                "another loss."
+                if loss == "huber"
+                else "Check that the kernel is centred, and the bias and the boundary right."
             )
+            found.append(f"The result lacks {min(lost, 1):.0%} of the frame's light. {cause}")
         if (noisy := (self.harm > _MOST_HARM) & (self.noise_growth > _MOST_GROWTH)).any():
             found.append(
                 f"The noise grows up to {self.noise_growth[noisy].max():.3g} times, which likely "
@@ -75,6 +93,14 @@ def check(
     level = light * to_host(observed.scale).flatten()
     columns = strength, growth, change / light, clipped, excess / light, harm, level
     return Checks(*(column.expand(len(data)).numpy() for column in columns))
+
+
+@torch.no_grad()
+def is_overdrawn(before: Tensor, after: Tensor) -> bool:
+    """Whether a subtraction left regions of an image below zero, by more than noise would."""
+    block = [max(n // _BLOCKS, min(n, 4)) for n in before.shape[-2:]]
+    was, now = (avg_pool2d(x, block).clamp(max=0).flatten(1).mean(1) for x in (before, after))
+    return bool(to_host(was - now).max() > _MOST_OVERDRAWN)  # the data's mean magnitude is one
 
 
 def merged(tiles: list[Checks]) -> Checks:

@@ -30,14 +30,15 @@ from semiblind._objects import Unwrapped, unwrap
 from semiblind._options import SensorOptions, with_options_of
 from semiblind._pickles import stable_name
 from semiblind.imaging.blur import Context, choose_boundary
-from semiblind.imaging.deconvolution.additions import Additions, core_kernel, size_mismatch
-from semiblind.imaging.deconvolution.checks import Checks
+from semiblind.imaging.deconvolution.additions import Additions, core_kernel
+from semiblind.imaging.deconvolution.checks import NOT_CONVERGED, TOO_MUCH_GLOW, Checks
 from semiblind.imaging.deconvolution.layout import Layout, find_layout, from_picture
-from semiblind.imaging.deconvolution.lazy import deconvolve_lazily, is_dask_array
+from semiblind.imaging.deconvolution.lazy import deconvolve_lazily, is_dask_array, maps_of
 from semiblind.imaging.deconvolution.operators import make_blurs, state_of
 from semiblind.imaging.deconvolution.plan import make_plan
+from semiblind.imaging.deconvolution.remarks import mistaken_for_volume, remarks, size_mismatch
 from semiblind.imaging.deconvolution.restore import Restorer
-from semiblind.imaging.deconvolution.result import Deconvolution, in_turn, strength_note
+from semiblind.imaging.deconvolution.result import REGULARISED, Deconvolution, in_turn
 from semiblind.imaging.deconvolution.stacks import Batch, Stack, as_index
 from semiblind.imaging.psf import Boundary, as_psf, is_transformed, kernels_in, reaching_kernel
 from semiblind.imaging.sensor import Sensor, context_images
@@ -71,7 +72,7 @@ class Deconvolver(nn.Module):
         bead: The kernel is a raw image of a bead: subtract its background, and centre it.
         axes: A letter for each axis of the images, such as "YXT" or "ZCYX".
         tolerance: The relative error at which to stop. The default is far below the noise.
-        max_iterations: The most Newton steps for a batch.
+        max_iterations: The most iterations for a batch.
         device: Where to compute: by default where a tensor is, else the best available.
         dtype: The precision: by default float64 for float64 images, and else float32.
         memory: A limit on the working memory, in bytes or such as "2GB".
@@ -86,6 +87,7 @@ class Deconvolver(nn.Module):
     _signed = _has_margin = False  # for older pickles
     _axes: str | None = None
     _additions = Additions()
+    _flat: Any = None
 
     def __init__(
         self,
@@ -114,10 +116,14 @@ class Deconvolver(nn.Module):
             raise InputError(
                 "A context needs a 2-D PSF, and no boundary: it shows what is outside."
             )
-        self.boundary = choose_boundary("zero" if context else boundary, self.psf)
         place = None if origin is None else as_point(origin, "origin")
         self._additions = Additions(background, as_number(dose, "dose", minimum=0), context, place)
+        self.boundary = choose_boundary(
+            boundary or self._additions.boundary_for(self.psf), self.psf
+        )
         self._has_margin = not (boundary or self.psf.boundary)
+        if axes and not str(axes).upper().endswith("YX"):  # it cannot be read before it is arranged
+            self._flat = sensor_options.pop("flat", None)
         self._sensor, self._signed, self._axes = Sensor(**sensor_options), bool(signed), axes
         self._strength = self._tolerance = None
         if not (isinstance(regularization, str) and regularization == "auto"):
@@ -130,15 +136,10 @@ class Deconvolver(nn.Module):
         self._cache: tuple[object, Tensor, dict[object, Restorer], list[Tensor]] | None = None
         if sharpen:
             # The stray light goes first, and unclipped. The core is then an ordinary wide kernel.
-            shared: dict[str, Any] = {
-                "device": device,
-                "dtype": dtype,
-                "memory": memory,
-                "axes": axes,
-            }
-            self.core = Deconvolver(
-                core_kernel(self.psf), regularization=regularization, signed=signed, **shared
-            )
+            shared: dict[str, Any] = {"regularization": regularization, "signed": signed}
+            shared |= {"tolerance": tolerance, "max_iterations": max_iterations, "axes": axes}
+            shared |= {"device": device, "dtype": dtype, "memory": memory}
+            self.core = Deconvolver(core_kernel(self.psf), noise=self._sensor.noise, **shared)
             self._strength, self._signed = None, True
 
     @property
@@ -148,22 +149,12 @@ class Deconvolver(nn.Module):
 
     def forward(self, images: Any) -> Any:
         """The corrected images alone. What `solve` would report is issued as warnings."""
-        if is_dask_array((given := unwrap(images, "images")).array):
-            solver, additions = self._for(given), self._additions
-            layout = self._layout(given.array.shape, solver._axes)
-            maps = {
-                "bias": solver._sensor.bias,
-                "valid": solver._sensor.valid,
-                "background": additions.background,
-            }
-            maps["context"] = additions.context and additions.context.images
-            return given.wrap(
-                deconvolve_lazily(solver._correct, given.array, layout, maps, self._dtype)
-            )
-        images, messages = self._correct(images)
-        for message in messages:
-            warnings.warn(message, SemiblindWarning, stacklevel=5)
-        return images
+        if torch.compiler.is_compiling():  # as a decorator, `disable` would slow every import
+            return torch.compiler.disable(self.forward)(images)
+        corrected = self._warn_and_correct(images, stacklevel=5)
+        # The next layer of a network in half precision takes nothing else.
+        is_half = isinstance(images, Tensor) and images.dtype in (torch.float16, torch.bfloat16)
+        return corrected.to(images.dtype) if is_half and self._dtype is None else corrected
 
     def solve(self, images: Any) -> Deconvolution:
         """Deconvolve an array or tensor of shape (..., H, W), or (..., D, H, W) for volumes."""
@@ -198,10 +189,24 @@ class Deconvolver(nn.Module):
         solver._additions = replace(self._additions, background=glow)
         return solver
 
+    def _warn_and_correct(self, images: Any, stacklevel: int) -> Any:
+        if is_dask_array((given := unwrap(images, "images")).array):
+            solver = self._for(given)
+            layout = self._layout(given.array.shape, solver._axes)
+            maps = maps_of(solver._sensor, solver._additions)
+            lazy = deconvolve_lazily(solver._correct, given.array, layout, maps, self._dtype)
+            images, mismatch = given.wrap(lazy), size_mismatch(self.psf, given.pixel_size)
+            messages = [mismatch] if mismatch else []
+        else:
+            images, messages = self._correct(images)
+        for message in messages:
+            warnings.warn(message, SemiblindWarning, stacklevel=stacklevel)
+        return images
+
     def _correct(self, images: Any) -> tuple[Any, list[str]]:
         result = self.solve(images)
         if getattr(self, "core", self)._strength is None and result.regularization.any():
-            return result.images, [*result.warnings, strength_note(result.regularization)]
+            return result.images, [*result.warnings, REGULARISED]
         return result.images, result.warnings
 
     def _solve(self, given: Any, axes: str | None) -> Deconvolution:
@@ -215,18 +220,22 @@ class Deconvolver(nn.Module):
         home = images.device if is_tensor else torch.device("cpu")
         output = torch.empty(images.shape, dtype=dtype, device=home).view(-1, *shape)
         table, converged = np.zeros((len(Checks._fields), len(output))), True
-        alarms, notes = self._additions.remarks(self.psf, self._sensor, shape)
+        sensor = layout.arrange_sensor(self._sensor, self._flat, shape)
+        alarms, notes = remarks(self.psf, sensor, self._additions, self.boundary, shape)
+        if axes is None and (mistake := mistaken_for_volume(self.psf, shape)):
+            alarms.append(mistake)
         with (
             _MPS if device.type == "mps" else nullcontext(),
             torch.set_grad_enabled(is_tensor and torch.is_grad_enabled()),
         ):
-            for batch in self._batches(images, layout, output, device):
+            for batch in self._batches(images, sensor, layout, output, device):
                 output[as_index(batch.rows)] = batch.images.to(home)
                 table[:, batch.rows] = batch.checks
                 converged &= batch.converged
                 alarms += batch.warnings
                 notes += batch.notes
-        alarms += Checks(*table).alarms() + [_NOT_CONVERGED] * (not converged)
+        alarms += Checks(*table).alarms(sensor.loss, blame_sign=TOO_MUCH_GLOW not in alarms)
+        alarms += [NOT_CONVERGED] * (not converged)
         checks = Checks(*(row.reshape(leading) for row in table))
         return Deconvolution(
             like(layout.restore(output.view(images.shape)).contiguous(), given),
@@ -240,13 +249,10 @@ class Deconvolver(nn.Module):
         )
 
     def _batches(
-        self, images: Any, layout: Layout, output: Tensor, device: torch.device
+        self, images: Any, sensor: Sensor, layout: Layout, output: Tensor, device: torch.device
     ) -> Iterator[Batch]:
         """Solve the images of each kernel in turn."""
-        sensor, shape = self._sensor, tuple(output.shape[1:])
-        if not layout.is_plain:
-            bias, valid = layout.arrange(sensor.bias), layout.arrange(sensor.valid)
-            sensor = replace(sensor, bias=bias, valid=valid)
+        shape = tuple(output.shape[1:])
         maps = sensor.maps(images.shape, layout.ndim, output.dtype, output.device)
         additions = replace(self._additions, background=layout.arrange(self._additions.background))
         stack = Stack(images.reshape(output.shape), *maps, additions.glow(images.shape, output))
@@ -257,17 +263,15 @@ class Deconvolver(nn.Module):
 
         def restorer(number: int, shape: tuple[int, ...]) -> Restorer:
             if (number, shape) not in restorers:
-                restorers[number, shape] = self._restorer(kernels[number], shape)
+                restorers[number, shape] = self._restorer(kernels[number], shape, sensor)
             return restorers[number, shape]
 
         for number, kernel in enumerate(kernels):
             room, whole = budget(self._memory, device), sensor.flat is not None
             make = partial(restorer, number)
             if additions.needs_whole_frames(self.psf):
-                stack, whole = (
-                    stack._replace(adjust=partial(additions.adjust, self.psf, kernel)),
-                    True,
-                )
+                stack = stack._replace(adjust=partial(additions.adjust, self.psf, kernel))
+                whole = True
             plan = make_plan(make, kernel, shape, self.boundary, room, whole_planes=whole)
             yield from plan.run(stack, np.flatnonzero(numbers == number).tolist(), output.device)
 
@@ -294,11 +298,11 @@ class Deconvolver(nn.Module):
         self._cache = None if state is None else cache
         return cache[1:3]
 
-    def _restorer(self, kernel: Tensor, shape: tuple[int, ...]) -> Restorer:
+    def _restorer(self, kernel: Tensor, shape: tuple[int, ...], sensor: Sensor) -> Restorer:
         margin = self._has_margin and self.boundary == "reflect" and self._strength != 0
         blur, with_margin = make_blurs(self.psf, kernel, shape, self.boundary, margin=margin)
         settings = self._strength, self._tolerance, self._max_iterations, self._signed
-        return Restorer(blur, self._sensor, *settings, with_margin)
+        return Restorer(blur, sensor, *settings, with_margin)
 
 
 @with_options_of(Deconvolver)
@@ -325,13 +329,11 @@ def deconvolve(images: Any, psf: Any, **options: Any) -> Any:
         >>> np.allclose(clean, transit.scene, atol=1e-4)
         True
     """
-    return Deconvolver(psf, **options)(images)
+    if torch.compiler.is_compiling():
+        return torch.compiler.disable(deconvolve)(images, psf, **options)
+    return Deconvolver(psf, **options)._warn_and_correct(images, stacklevel=3)
 
 
-_NOT_CONVERGED = (
-    "The deconvolution stopped short of its tolerance; raise max_iterations or regularization, or "
-    "use float64."
-)
 _NO_TRANSFORMS = (
     "deconvolve cannot run under torch.func's grad or vmap, as its steps depend on the values. "
     "It takes batches of images and of kernels itself, and works with backward and autograd.grad."

@@ -1,7 +1,7 @@
 """Which axes of a user's array are an image's, and which kernel belongs to each image."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,9 @@ from torch import Tensor
 
 from semiblind._arrays import as_array
 from semiblind._errors import InputError
+from semiblind._objects import unwrap
 from semiblind.imaging.psf import match_kernels
+from semiblind.imaging.sensor import Sensor
 
 _MOST_COLOURS = 4
 
@@ -23,17 +25,30 @@ class Layout:
         order: The array's axes: first those that count images, then (Z,) Y and X.
         ndim: The axes of one image.
         kernels: Which kernel each image takes. It broadcasts against the axes that count images.
+        has_colours: Whether an axis counts colours or channels, whose flats may not be averaged.
     """
 
     order: tuple[int, ...]
     ndim: int
     kernels: NDArray[np.int_]
+    has_colours: bool = False
 
     def arrange(self, values: Any) -> Any:
         """An array with the images' axes in this order. One with other axes stays as it is."""
         if values is None or np.ndim(values) != len(self.order):
             return values
         return _permuted(as_array(values, "A map of the pixels"), self.order)
+
+    def arrange_sensor(self, sensor: Sensor, flat: Any, shape: tuple[int, ...]) -> Sensor:
+        """The sensor with its maps arranged for images of `shape`, and with `flat` if given."""
+        if self.is_plain and flat is None:
+            return sensor
+        flat = sensor.flat if flat is None else unwrap(flat, "flat").array
+        # Flats are averaged, so a stack that has its frames last already needs no more.
+        if not self.has_colours and tuple(np.shape(flat)[-2:]) != shape[-2:]:
+            flat = self.arrange(flat)
+        bias, valid = self.arrange(sensor.bias), self.arrange(sensor.valid)
+        return replace(sensor, bias=bias, valid=valid, flat=flat)
 
     def restore(self, images: Any) -> Any:
         """The inverse of `arrange`."""
@@ -68,7 +83,8 @@ def find_layout(
                 f"no Z; name one in axes, or give a 2-D kernel, or one for each channel."
             )
     outer = [axis for axis in range(len(shape)) if axis not in inner]
-    return Layout((*outer, *inner), ndim, match_kernels(batch, [shape[axis] for axis in outer]))
+    kernels = match_kernels(batch, [shape[axis] for axis in outer])
+    return Layout((*outer, *inner), ndim, kernels, "C" in axes or "S" in axes)
 
 
 def from_picture(images: Any) -> tuple[Any, str | None, int | None]:

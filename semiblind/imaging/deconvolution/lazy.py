@@ -12,7 +12,9 @@ import torch
 
 from semiblind._arrays import DType, choose_dtype
 from semiblind._errors import InputError, SemiblindWarning
+from semiblind.imaging.deconvolution.additions import Additions
 from semiblind.imaging.deconvolution.layout import Layout
+from semiblind.imaging.sensor import Sensor
 
 Solver = Callable[[Any], tuple[Any, list[str]]]
 """Gives the corrected images and the warnings about them."""
@@ -22,6 +24,13 @@ def is_dask_array(values: Any) -> bool:
     """Whether this is a Dask array, without importing Dask."""
     module = sys.modules.get("dask.array")
     return module is not None and isinstance(values, module.Array)
+
+
+def maps_of(sensor: Sensor, additions: Additions) -> dict[str, Any]:
+    """The options that may hold an array for each image."""
+    views = additions.context and additions.context.images
+    glow = additions.background
+    return {"bias": sensor.bias, "valid": sensor.valid, "background": glow, "context": views}
 
 
 def deconvolve_lazily(

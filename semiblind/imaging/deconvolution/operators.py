@@ -31,7 +31,8 @@ def _is_mirrored(kernel: Tensor, grid: Grid) -> bool:
     if grid.boundary != "reflect" or not grid.is_whole_period:
         return False
     for dim, (width, size) in enumerate(zip(kernel.shape, grid.size, strict=True)):
-        # An even width has one row too many, which is its own mirror image on a grid as wide.
+        # The centre is at width // 2, so with an even width the first row has no partner. It must
+        # be zero, unless the kernel is as wide as the grid, where it wraps around onto itself.
         unpaired, paired = kernel.split([1 - width % 2, width - 1 + width % 2], dim)
         if (width != size and unpaired.any()) or not torch.equal(paired, paired.flip(dim)):
             return False

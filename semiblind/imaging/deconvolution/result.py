@@ -51,11 +51,9 @@ def in_turn(first: Deconvolution, second: Deconvolution) -> Deconvolution:
     )
 
 
-def strength_note(strengths: NDArray[np.float64]) -> str:
-    """What to tell a user who has left the strength to the data."""
-    low, high = f"{strengths.min():.3g}", f"{strengths.max():.3g}"
-    return (
-        f"This kernel does not invert safely, so the result is regularised, at a strength of "
-        f"{low if low == high else f'{low} to {high}'} chosen from the data. It errs towards "
-        f"smoothing, in case the kernel is inexact; a smaller regularization is sharper."
-    )
+# It holds no number, so that Python shows it once and not at every step of a training loop.
+REGULARISED = (
+    "This kernel does not invert safely, so the result is regularised, at a strength chosen from "
+    "the data, which Deconvolver.solve reports. It errs towards smoothing, in case the kernel is "
+    "inexact; a smaller regularization is sharper."
+)

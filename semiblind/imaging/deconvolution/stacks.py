@@ -1,6 +1,7 @@
 """Deconvolving a stack piece by piece, so that only a batch is on the device at a time."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -8,7 +9,7 @@ from torch import Tensor
 from semiblind._arrays import Array, as_tensor
 from semiblind._errors import InputError
 from semiblind._memory import is_out_of_memory
-from semiblind.imaging.deconvolution.checks import Checks
+from semiblind.imaging.deconvolution.checks import TOO_MUCH_GLOW, Checks, is_overdrawn
 from semiblind.imaging.deconvolution.restore import Restorer
 from semiblind.imaging.sensor import Observed, find_spikes
 
@@ -88,7 +89,9 @@ def _prepare(restorer: Restorer, stack: Stack) -> Observed:
     if sensor.despike:
         observed = observed.without(find_spikes(observed.data.detach()))
     if stack.glow is not None:
-        observed = observed.less(stack.glow.to(like.device) / observed.scale)
+        whole, observed = observed, observed.less(stack.glow.to(like.device) / observed.scale)
+        if is_overdrawn(whole.data, observed.data):
+            observed = replace(observed, warnings=(*observed.warnings, TOO_MUCH_GLOW))
     return (
         observed
         if stack.adjust is None

@@ -151,14 +151,15 @@ class Smoother:
 
     def _local_noise(self, observed: Observed, misfit: Tensor) -> Tensor | float:
         """The variance at each pixel over the fitted one, given the squared misfit in that unit."""
-        if self.sensor.loss == "poisson":  # its weights see to that
+        if self.sensor.loss == "poisson":  # the loss already weighs each pixel by its variance
             return 1.0
         if self.sensor.gain is not None:
             variance = self._counts(local_mean(observed.data, passes=2), observed)
             return variance / _mean(variance)
         if self.sensor.noise is not None:
             return 1.0
-        # A flaw in one place, such as a saturated spot, must not blur the rest.
+        # A flaw in one place, such as a saturated spot, raises the fitted noise of the whole frame.
+        # Where the misfit is far below that, less noise is assumed, so that it is not blurred.
         return (_QUIET * local_mean(misfit, passes=3)).clamp(1e-6, 1)
 
     def _counts(self, light: Tensor, observed: Observed) -> Tensor:
@@ -175,7 +176,8 @@ class Smoother:
     def _loss(self, observed: Observed, light: Tensor, misfit: Tensor) -> Loss:
         noise: Tensor | float = 0.0
         if self.sensor.loss == "huber":
-            # One level for the frame would be its background's, and make outliers of all else.
+            # The threshold follows the local misfit. One for the whole frame would be set by the
+            # quiet background, and every bright object would count as an outlier.
             noise = 1.5 * local_mean(misfit.abs(), passes=4)
             if self.sensor.noise is None:
                 noise = noise.maximum(noise_level(light).view(_mean(light).shape))

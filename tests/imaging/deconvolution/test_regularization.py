@@ -78,7 +78,7 @@ def test_the_bars_phantom(data):
 def test_the_strength_is_reported_follows_the_noise_and_can_be_set(rng):
     frame = blur(SCENES["photograph"](), gaussian(1.5), "reflect")
     frames = frame + np.array([0.003, 0.03])[:, None, None] * rng.normal(size=frame.shape)
-    with pytest.warns(SemiblindWarning, match="regularised, at a strength of"):
+    with pytest.warns(SemiblindWarning, match="regularised, at a strength chosen"):
         clean = deconvolve(frames, gaussian(1.5))
     quiet, noisy = Deconvolver(gaussian(1.5)).solve(frames).regularization
     assert noisy > 10 * quiet
