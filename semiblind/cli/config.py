@@ -14,6 +14,8 @@ from semiblind._errors import InputError
 from semiblind._files import read_text
 from semiblind._limits import MAX_CONFIG_BYTES
 
+_OTHER_WORDS = {"--dark": "--bias"}  # where it is no mask, a dark frame is meant
+
 
 def parse_with_config(
     parsers: Mapping[str, argparse.ArgumentParser], command: str, argv: list[str]
@@ -27,7 +29,8 @@ def parse_with_config(
     args, unknown = parser.parse_known_intermixed_args(argv)
     if unknown:
         flags = [f"--{key}" for key in _actions_by_key(parser)]
-        close = difflib.get_close_matches(unknown[0], flags, n=1)
+        word = unknown[0].partition("=")[0]
+        close = difflib.get_close_matches(_OTHER_WORDS.get(word, word), flags, n=1)
         hint = f"; did you mean {close[0]}?" if close else ""
         parser.error(f"unrecognized arguments: {' '.join(unknown)}{hint}")
     for action, value in settings.items():

@@ -49,7 +49,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "kernel, which may have one for each channel",
     )
     options.add_output(
-        parser, metavar="FILE|DIR", help="a .tif, .fits or .npy file for one input, or a folder"
+        parser,
+        metavar="FILE|DIR",
+        help="a .tif, .fits, .h5 or .npy file for one input, or a folder",
     )
     parser.add_argument(
         "--resume", action="store_true", help="keep the outputs that this command has already made"
@@ -110,7 +112,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--tolerance", type=float, help="relative error to stop at (default: far below the noise)"
     )
-    group.add_argument("--max-iterations", type=int, metavar="N", help="most Newton steps")
+    group.add_argument(
+        "--max-iterations",
+        type=int,
+        metavar="N",
+        help="most iterations for each frame (default: 200)",
+    )
     group.add_argument(
         "--rescale",
         action="store_true",

@@ -85,7 +85,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--per-frame", action="store_true", help="fit a PSF to each frame, each in its own folder"
     )
     group.add_argument(
-        "--max-iterations", type=int, metavar="N", help="most Newton steps (default: 50)"
+        "--max-iterations", type=int, metavar="N", help="most iterations of the fit (default: 50)"
     )
     add_model(parser)
     options.add_selection(parser)
@@ -135,9 +135,11 @@ def run(args: argparse.Namespace) -> int:
         if args.background:
             images = np.stack([np.asarray(fit.background) for fit in fits])
             stack.write([folder / name for name in glows], images, history="estimate: the glow")
-    for fit in fits:
-        print_fit(fit, quiet=args.quiet)
-    if not args.quiet:
+    for place, fit in zip(jobs, fits, strict=True):
+        print_fit(fit, quiet=args.quiet, name=place.name)
+    if not args.quiet and args.per_frame:
+        print(f"Wrote the corrected frames, and a folder with each frame's PSF, in {args.output}")
+    elif not args.quiet:
         print(f"Wrote the PSF, the corrected frames and report.png in {args.output}")
     return int(not all(fit.converged for fit in fits))
 

@@ -85,9 +85,10 @@ def _in_unit(radius: Any, psf: "PSF") -> dict[str, Any]:
     return {"radius_in_unit": size and radius * size, "unit": unit}
 
 
-def print_fit(fit: "PSFFit", *, quiet: bool) -> None:
-    """Print the summary, then the warnings."""
+def print_fit(fit: "PSFFit", *, quiet: bool, name: str = "") -> None:
+    """Print the summary, then the warnings, under the `name` of a fit that is one of several."""
+    label = f"{name}: " if name else ""
     if not quiet:
-        print(replace(fit, warnings=[]), flush=True)
+        print(f"{label}{replace(fit, warnings=[])}", flush=True)
     for warning in fit.warnings if fit.converged else [fit.message, *fit.warnings]:
-        print_warning(warning)
+        print_warning(label + warning)

@@ -10,6 +10,7 @@ from semiblind.io.names import split_choice
 
 _SAMPLE_BYTES = 2**20
 _LABEL = re.compile(r"semiblind \S+ deconvolve \[([0-9a-f]{16})\]")
+_CORRECTED = re.compile(r"semiblind \S+ (deconvolve \[|estimate: less stray light)")
 
 
 def of_contents(path: Path) -> str:
@@ -44,3 +45,8 @@ def history(code: str, description: str) -> str:
 def recorded(notes: str) -> str | None:
     """The code of the latest deconvolution in a file's notes."""
     return next(reversed(_LABEL.findall(notes)), None)
+
+
+def is_corrected(notes: str) -> bool:
+    """Whether a file's notes say that a PSF has been removed from it."""
+    return bool(_CORRECTED.search(notes))

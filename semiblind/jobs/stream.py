@@ -120,6 +120,11 @@ def _stream(
             f"These are the raw pixels of a Bayer mosaic ({mosaic}), so deconvolving them mixes "
             f"the colours; demosaic the image first."
         )
+    if resume.is_corrected(source.header.notes):
+        outcome.warnings.append(
+            "Its history says that semiblind has already removed a PSF from it. Unless this PSF is "
+            "of another blur, it is corrected twice; give the original file."
+        )
     sample = np.empty(0, source.header.dtype)
     device = choose_device(recipe.device, sample, recipe.options.get("dtype"))
     dtype = choose_dtype(recipe.options.get("dtype"), sample, device)

@@ -384,3 +384,19 @@ class TestUsersFiles:
             np.testing.assert_allclose(result, expected, atol=tolerance, err_msg=str(path))
             assert {key: carried[key] for key in metadata} == metadata, path
             assert read_image(output).pixel_size == read_image(path).pixel_size
+
+
+@pytest.mark.parametrize("suffix", ["fits", "tif"])
+def test_a_second_correction_gets_a_warning(run, scene, suffix):
+    run(f"in.npy -o once.{suffix}")
+    assert "already removed a PSF" in run(f"once.{suffix} -o twice.npy").err
+
+
+def test_a_dark_frame_is_pointed_to_bias(run, scene):
+    assert "did you mean --bias?" in run("in.npy --dark in.npy -o out.npy", status=2).err
+
+
+def test_too_little_memory_gets_advice_that_applies(run, scene):
+    line = "in.npy -o out.npy --dtype float32 --memory"
+    assert "allows 2 bytes; a bare number" in run(f"{line} 2", status=2).err
+    assert "allows 2 kB; raise memory, or crop" in run(f"{line} 2kB", status=2).err

@@ -92,3 +92,11 @@ def test_a_known_psf_of_other_pixels_gets_a_warning(capsys):
     run("estimate coarse.fits --dark dark.npy --psf fit/psf.json --offset -o again")
     assert "0.6 arcsec wide" in capsys.readouterr().err
     assert load_psf("again/psf.json").pixel_size == load_psf("fit/psf.json").pixel_size
+
+
+def test_each_summary_names_its_frame(capsys):
+    case = observe((32, 32), noise=0.01)
+    np.save("frames.npy", case.frames)
+    np.save("dark.npy", case.dark)
+    run("estimate frames.npy --dark dark.npy --boundary periodic --per-frame -o fit")
+    assert capsys.readouterr().out.startswith("frame_000: ")
