@@ -127,6 +127,7 @@ def gather_messages(
     reach = float(torch.maximum(points, torch.tensor(frames.shape) - 1 - points).norm(dim=1).max())
     messages.on_bounds(fitted, psf, errors)
     messages.on_misfit(verdict, max(_stray_in_faint(corrected), fitted.linear.typical_light))
+    messages.on_boundary(verdict)
     messages.on_places(fitted)
     messages.on_radii(psf, profile, frames.shape, math.inf if frames.views else reach)
     messages.on_overcorrection(corrected.negative / int((~frames.dark).count_nonzero()))

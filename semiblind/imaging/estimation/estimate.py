@@ -79,7 +79,7 @@ def estimate_psf(
         context: A wider view of the same exposure, for the light from outside the frames: a
             `Context`, or an object with a WCS, such as a Map, if the frames have one too.
         background: Also fit a smooth glow that adds to each frame.
-        max_iterations: The most Newton steps.
+        max_iterations: The most iterations of the final solve.
         callback: Called with each iteration.
         progress: Called with the name of the stage, and about what share of the work is done.
         device: Where to compute: by default where a tensor is, else the best available.

@@ -211,8 +211,8 @@ class Fitter:
         zero.release(self.parameters)
         for rounds in (zero, reflect) * 2:
             rounds.advance()
-        if zero.lead_over(reflect) < _OVERRULES:
-            return reflect, outside
+        if (lead := zero.lead_over(reflect)) < _OVERRULES:
+            return reflect, Outside(True, lead < -_OVERRULES, outside.is_bright, zero.y)
         return zero, Outside(False, True, outside.is_bright, reflect.y)
 
     def _sides(self) -> Tensor:

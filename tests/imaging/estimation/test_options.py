@@ -112,6 +112,14 @@ def test_directions_get_the_boundary_that_round_wings_missed():
     assert remaining(case, fit) < 0.006
 
 
+def test_a_guess_at_the_light_outside_is_named_if_it_matters():
+    case = observe((64, 64), "reflect", noise=1.0, sky=20, frames=1)
+    dark = ndimage.binary_erosion(case.dark, np.ones((1, 5, 5)))
+    for boundary, is_guess in ("auto", True), ("reflect", False):
+        fit = estimate_psf(case.frames, dark, boundary=boundary)
+        assert ("--boundary zero" in " ".join([*fit.warnings, *fit.notes])) == is_guess
+
+
 def test_raw_counts_without_a_bias_get_a_note():
     case = exposed("telescope")
     counts = (case.frames / case.photon + 100).astype("u2")

@@ -64,6 +64,15 @@ class Messages:
         else:
             self.notes.append(f"The model is not exact: {found} {advice}".strip())
 
+    def on_boundary(self, verdict: Verdict) -> None:
+        """Light outside the frame that only a bright border suggests, where that matters."""
+        if (change := verdict.guessed_light) > _HARMFUL:
+            (self.warnings if change > _NOISY else self.notes).append(
+                f"The data cannot tell whether the scene goes on beyond the frame, which changes "
+                f"its faint parts by about {change:.0%}. It was taken to. Give --boundary zero if "
+                f"it is black there, and else --boundary reflect or a --context."
+            )
+
     def on_places(self, fitted: Fitted) -> None:
         """Options that take more occulters than the frames have."""
         places = fitted.linear.patches.places

@@ -28,6 +28,7 @@ class Verdict:
         misfits: Whether the residuals have more structure than the sensor's noise explains.
         helpful: The unused options that lower the held-out error, the best first.
         blur: How much the noise in the PSF changes the faint parts of the corrected frames.
+        guessed_light: How much the light from outside changes them, if the data do not confirm it.
     """
 
     covariance: Tensor
@@ -35,6 +36,7 @@ class Verdict:
     misfits: bool
     helpful: dict[str, Outcome]
     blur: float
+    guessed_light: float = 0.0
 
 
 def judge(frames: OccultedFrames, fitted: Fitted, *, outside: Outside, self_check: bool) -> Verdict:
@@ -56,7 +58,8 @@ def judge(frames: OccultedFrames, fitted: Fitted, *, outside: Outside, self_chec
     names = (
         _worth_trying(frames, fitted) if misfits and unexplained else ["context"] * outside.in_doubt
     )
-    outcomes = {name: try_option(fitted, t, noise) for name, t in fitted.trials(names).items()}
+    trials = fitted.trials(names)
+    outcomes = {name: try_option(fitted, trial, noise) for name, trial in trials.items()}
     helpful = _helpful(outcomes, abs(unexplained), outside) if misfits and unexplained else {}
     doubts = [outcome.doubt for name, outcome in helpful.items() if name != "context"][:1]
     if "context" in outcomes and (outside.in_doubt or "context" in helpful):
@@ -66,7 +69,10 @@ def judge(frames: OccultedFrames, fitted: Fitted, *, outside: Outside, self_chec
             doubts.append((change := outside.other - fitted.result.y).outer(change) / 4)
     if outside.is_bright:
         doubts.append(_beyond_the_support(fitted))
-    return Verdict(sum(doubts, covariance), unexplained, misfits, helpful, blur)
+    is_guess = fitted.boundary == "reflect" and not outside.is_decisive
+    # Together, the columns of that trial are the light of the frame's mirror images.
+    mirrored = faint_change(fit, trials["context"].columns.sum(1)) if is_guess else 0.0
+    return Verdict(sum(doubts, covariance), unexplained, misfits, helpful, blur, mirrored)
 
 
 def _helpful(outcomes: dict[str, Outcome], error: float, outside: Outside) -> dict[str, Outcome]:
