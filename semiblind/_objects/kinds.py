@@ -171,7 +171,7 @@ def _open_image(value: Any) -> Contents:
         return dataclasses.replace(value, data=new)
 
     def wcs() -> list[Any]:
-        return [getattr(value, "wcs", None)]
+        return [value.wcs]
 
     return Contents(value.data, rebuild, value.unit or None, value.pixel_size, value.axes, wcs)
 

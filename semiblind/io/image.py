@@ -33,6 +33,13 @@ class Image:
     _header: Header = field(repr=False)
     _alpha: NDArray[Any] = field(repr=False)
 
+    @property
+    def wcs(self) -> Any:
+        """The astropy WCS of the rows and columns of a FITS image, or None."""
+        from semiblind.io.fits.header import world_coordinates  # loads astropy
+
+        return world_coordinates(getattr(self._header.native, "cards", None))
+
 
 def header_of(image: Image | Header) -> Header:
     """All that an image's file says of it."""

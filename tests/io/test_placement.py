@@ -4,7 +4,7 @@ from astropy.io import fits
 from astropy.nddata import CCDData
 from astropy.wcs import WCS
 
-from semiblind import InputError, estimate_psf, simulate_transit
+from semiblind import Context, InputError, PowerLawPSF, deconvolve, estimate_psf, simulate_transit
 from semiblind._objects import unwrap
 from semiblind.imaging.sensor import as_context
 from semiblind.io import read_image
@@ -90,6 +90,15 @@ def test_a_fit_places_objects_by_their_coordinates():
     assert estimate_psf(frames, transit.dark[:, 32:112, 16:112], context=whole).psf.preparation[
         "context"
     ]
+
+
+def test_deconvolve_places_images_by_their_coordinates(view):
+    frame, whole = view((16, 24), (8, 12)), view((16, 16), binning=4)
+    psf = PowerLawPSF((128, 128), alpha=0.7).requires_grad_(False)
+    found = deconvolve(frame, psf, context=whole).data
+    placed = deconvolve(frame.data, psf, context=Context(whole.data, (2, 3), 4))
+    np.testing.assert_allclose(found, placed, rtol=1e-6)
+    assert found.mean() < 0.95 * deconvolve(frame.data, psf, boundary="zero").mean()
 
 
 def test_objects_that_cannot_be_placed_are_refused():

@@ -29,7 +29,7 @@ from semiblind._memory import budget, parse_size
 from semiblind._objects import Unwrapped, unwrap
 from semiblind._options import SensorOptions, with_options_of
 from semiblind._pickles import stable_name
-from semiblind.imaging.blur import Context, choose_boundary
+from semiblind.imaging.blur import choose_boundary
 from semiblind.imaging.deconvolution.additions import Additions, core_kernel
 from semiblind.imaging.deconvolution.checks import NOT_CONVERGED, TOO_MUCH_GLOW, Checks
 from semiblind.imaging.deconvolution.layout import Layout, find_layout, from_picture
@@ -41,7 +41,7 @@ from semiblind.imaging.deconvolution.restore import Restorer
 from semiblind.imaging.deconvolution.result import REGULARISED, Deconvolution, in_turn
 from semiblind.imaging.deconvolution.stacks import Batch, Stack, as_index
 from semiblind.imaging.psf import Boundary, as_psf, is_transformed, kernels_in, reaching_kernel
-from semiblind.imaging.sensor import Sensor, context_images
+from semiblind.imaging.sensor import Sensor, as_context, context_images
 
 _MPS = threading.RLock()  # two threads on Apple's GPU at once abort the process
 
@@ -66,7 +66,8 @@ class Deconvolver(nn.Module):
         sharpen: Also remove the optical core that `measure_core` found.
         background: A glow to subtract after the bias and the flat, such as `fit.background`.
         dose: A factor on `background`: this exposure over the one in which it was measured.
-        context: A wider view of the same exposure, for the light from outside the images.
+        context: A wider view of the same exposure, for the light from outside the images: a
+            `Context`, or an object with a WCS if the images have one too.
         origin: For a cut-out, the (row, column) of its first pixel on the detector over which the
             PSF varies.
         bead: The kernel is a raw image of a bead: subtract its background, and centre it.
@@ -99,7 +100,7 @@ class Deconvolver(nn.Module):
         sharpen: bool = False,
         background: Any = None,
         dose: float = 1.0,
-        context: Context | None = None,
+        context: Any = None,
         origin: Any = None,
         bead: bool = False,
         axes: str | None = None,
@@ -179,14 +180,16 @@ class Deconvolver(nn.Module):
             setattr(self, name, value)
 
     def _for(self, given: Unwrapped) -> "Deconvolver":
-        """With the options in the unit of these images, and with the axes that they name."""
-        sensor = self._sensor.for_images(given)
-        glow = given.in_same_unit(self._additions.background, "background")
-        if sensor is self._sensor and glow is self._additions.background and not given.axes:
+        """With the options in the unit and the place of these images, and with their axes."""
+        sensor, own = self._sensor.for_images(given), self._additions
+        glow = given.in_same_unit(own.background, "background")
+        context = as_context(own.context, given)
+        is_same = sensor is self._sensor and glow is own.background and context is own.context
+        if is_same and not given.axes:
             return self
         solver = copy.copy(self)
         solver._sensor, solver._axes = sensor, self._axes or given.axes
-        solver._additions = replace(self._additions, background=glow)
+        solver._additions = replace(own, background=glow, context=context)
         return solver
 
     def _warn_and_correct(self, images: Any, stacklevel: int) -> Any:
