@@ -91,5 +91,5 @@ def _percent(share: float, stderr: float) -> str:
 
 def _advice(fit: PSFFit) -> str:
     """The flags that the warnings name, the best first."""
-    named = re.findall(r"--[a-z-]+", " ".join(fit.warnings))
+    named = dict.fromkeys(re.findall(r"--[a-z-]+", " ".join(fit.warnings)))
     return ", ".join(f"`{flag}`" for flag in named) or ("names no flag" if fit.warnings else "none")

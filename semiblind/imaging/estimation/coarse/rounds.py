@@ -201,10 +201,10 @@ class Rounds:
         noise = min(self.effective_noise, self.frames.noise(fit.variance(before) ** 0.5))
         if 0 < self.count < _CHOOSING_ROUNDS:
             self._freedom = self._freedom.chosen(fit, self.y, noise, self.frames.shape)
-        if self.is_noise_free:  # the prior of a cut-off is there to keep noise out of the far wings
-            self._freedom = replace(self._freedom, steady=None)
         after = fit.solve(self._freedom.penalty(noise).on_step(self.parameters, self.y)).residual
         self.noise = self.frames.noise(fit.variance(after) ** 0.5)
+        if self.is_noise_free:  # the prior of a cut-off is there to keep noise out of the far wings
+            self._freedom = replace(self._freedom, steady=None)
         # The columns are approximate, so a long step has an error of its own beside the noise.
         change = float((fit.pooled.weight * (after - before).square()).sum().sqrt())
         misleading = self.frames.noise(self.noise, fit.inflation(after))
