@@ -1,7 +1,7 @@
 """The paper's PSF: a sharp core, and wings that are a piecewise power law of the radius."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,7 @@ from semiblind.imaging.psf.parameters import as_parameter, check_storable
 from semiblind.imaging.psf.profile import RingLight
 from semiblind.imaging.psf.variation import Detector
 from semiblind.imaging.psf.wings import Wings
+from semiblind.optim.autograd import jacobian_products
 
 _MANY_PIXELS = 1024**2  # in a support that is made in the precision of the images
 _HUGE = 8192**2  # pixels in a support for which the memory is checked
@@ -221,15 +222,11 @@ class PowerLawPSF(PSF):
                 torch.arange(len(wings)) == 0
             )
 
-        errors = None
-        with torch.enable_grad():
-            vector = flatten(values).clone().requires_grad_()
-            rings = light(vector)
-            if self.covariance is not None:
-                slopes = [torch.autograd.grad(r, vector, retain_graph=True)[0] for r in rings]
-                errors = (self._independent_errors() @ torch.stack(slopes, 1)).numpy()
+        vector, errors = flatten(values), None
+        if self.covariance is not None:
+            errors = _changes(light, vector, self._independent_errors(), len(edges) + 1).numpy()
         pixels, distance = per_ring(torch.ones_like(x)), per_ring(x.hypot(y))
-        return RingLight(pixels.numpy(), distance.numpy(), rings.detach().numpy(), errors)
+        return RingLight(pixels.numpy(), distance.numpy(), light(vector).numpy(), errors)
 
     def _samples(self, values: Values) -> Tensor:
         alpha = values["alpha"]
@@ -311,3 +308,10 @@ def _convolve(kernels: Tensor, other: Tensor) -> Tensor:
     """Circular on the support, so that no light is lost."""
     spectrum = torch.fft.rfft2(kernels) * torch.fft.rfft2(torch.fft.ifftshift(other))
     return torch.fft.irfft2(spectrum, other.shape)
+
+
+def _changes(function: Callable[[Tensor], Tensor], at: Tensor, rows: Tensor, size: int) -> Tensor:
+    """The derivatives along `rows` of a function with `size` values, in the fewer passes."""
+    if len(rows) < size:
+        return jacobian_products(function, at, rows)
+    return rows @ torch.autograd.functional.jacobian(function, at).T
