@@ -12,7 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from scripts.benchmarks.counting import FFTCount
 from semiblind import Convolution, PowerLawPSF, deconvolve, estimate_psf, fit_decays
 from semiblind.imaging.blur.grid import Grid
-from semiblind.imaging.deconvolution.penalty import GradientPenalty, contrast
+from semiblind.imaging.deconvolution.solvers.penalty import GradientPenalty, contrast
 from semiblind.imaging.estimation.exact.blur_model import BlurModel
 from semiblind.imaging.estimation.exact.dark_model import DarkModel, DarkPixels
 from semiblind.imaging.estimation.parameters import Parameters

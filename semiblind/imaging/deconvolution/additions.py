@@ -23,7 +23,7 @@ from semiblind.imaging.blur import (
     source_shares,
     strength_map,
 )
-from semiblind.imaging.deconvolution.restore import Restorer
+from semiblind.imaging.deconvolution.solvers.restore import Restorer
 from semiblind.imaging.deconvolution.stacks import Stack
 from semiblind.imaging.psf import PSF, Boundary, varying_of
 from semiblind.imaging.sensor import Observed, wider_view

@@ -31,14 +31,14 @@ from semiblind._options import SensorOptions, with_options_of
 from semiblind._pickles import stable_name
 from semiblind.imaging.blur import choose_boundary
 from semiblind.imaging.deconvolution.additions import Additions, core_kernel
-from semiblind.imaging.deconvolution.checks import NOT_CONVERGED, TOO_MUCH_GLOW, Checks
 from semiblind.imaging.deconvolution.layout import Layout, find_layout, from_picture
 from semiblind.imaging.deconvolution.lazy import deconvolve_lazily, is_dask_array, maps_of
-from semiblind.imaging.deconvolution.operators import make_blurs, state_of
 from semiblind.imaging.deconvolution.plan import make_plan
 from semiblind.imaging.deconvolution.remarks import mistaken_for_volume, remarks, size_mismatch
-from semiblind.imaging.deconvolution.restore import Restorer
 from semiblind.imaging.deconvolution.result import REGULARISED, Deconvolution, in_turn
+from semiblind.imaging.deconvolution.solvers.checks import NOT_CONVERGED, TOO_MUCH_GLOW, Checks
+from semiblind.imaging.deconvolution.solvers.operators import make_blurs, state_of
+from semiblind.imaging.deconvolution.solvers.restore import Restorer
 from semiblind.imaging.deconvolution.stacks import Batch, Stack, as_index
 from semiblind.imaging.psf import Boundary, as_psf, is_transformed, kernels_in, reaching_kernel
 from semiblind.imaging.sensor import Sensor, as_context, context_images

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from semiblind._errors import InputError
 from semiblind.imaging.blur import Grid, plan_deconvolution, reach, scene_shape
-from semiblind.imaging.deconvolution.restore import Restorer
+from semiblind.imaging.deconvolution.solvers.restore import Restorer
 from semiblind.imaging.deconvolution.stacks import Batch, Stack, solve_in_batches
 from semiblind.imaging.deconvolution.tiles import solve_in_tiles, tile_shape
 from semiblind.imaging.psf import Boundary

@@ -9,8 +9,8 @@ from torch import Tensor
 from semiblind._arrays import Array, as_tensor
 from semiblind._errors import InputError
 from semiblind._memory import is_out_of_memory
-from semiblind.imaging.deconvolution.checks import TOO_MUCH_GLOW, Checks, is_overdrawn
-from semiblind.imaging.deconvolution.restore import Restorer
+from semiblind.imaging.deconvolution.solvers.checks import TOO_MUCH_GLOW, Checks, is_overdrawn
+from semiblind.imaging.deconvolution.solvers.restore import Restorer
 from semiblind.imaging.sensor import Observed, find_spikes
 
 

@@ -13,8 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from semiblind.imaging.deconvolution.checks import merged
-from semiblind.imaging.deconvolution.restore import Restorer
+from semiblind.imaging.deconvolution.solvers.checks import merged
+from semiblind.imaging.deconvolution.solvers.restore import Restorer
 from semiblind.imaging.deconvolution.stacks import Batch, Stack, solve_batch
 
 

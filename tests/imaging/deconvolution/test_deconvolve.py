@@ -11,7 +11,7 @@ from scipy import ndimage, special
 
 from scripts.benchmarks.counting import FFTCount
 from semiblind import Deconvolver, InputError, PowerLawPSF, SemiblindWarning, deconvolve
-from semiblind.imaging.deconvolution.restore import Restorer
+from semiblind.imaging.deconvolution.solvers.restore import Restorer
 from tests.imaging.reference import BOUNDARIES, blur, observe, power_law
 
 KERNEL = power_law((32, 32))

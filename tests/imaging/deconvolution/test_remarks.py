@@ -5,7 +5,7 @@ import pytest
 
 from semiblind import Deconvolver, InputError, PowerLawPSF, SemiblindWarning, deconvolve
 from semiblind.imaging.deconvolution import size_mismatch
-from semiblind.imaging.deconvolution.checks import Checks
+from semiblind.imaging.deconvolution.solvers.checks import Checks
 from semiblind.io.base import pixel_size
 
 EVEN = np.full((32, 32), 100.0)

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from semiblind.imaging.blur import Blur
-from semiblind.imaging.deconvolution.penalty import GradientPenalty, contrast, local_mean
-from semiblind.imaging.deconvolution.strength import Pools, gradient_power
+from semiblind.imaging.deconvolution.solvers.penalty import GradientPenalty, contrast, local_mean
+from semiblind.imaging.deconvolution.solvers.strength import Pools, gradient_power
 from semiblind.imaging.sensor import Observed, Sensor, find_spikes, noise_level
 from semiblind.optim import Loss, Problem
 from semiblind.optim.host import rms, to_host

@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 
 from semiblind.imaging.blur import Blur
-from semiblind.imaging.deconvolution.checks import Checks, check
-from semiblind.imaging.deconvolution.sharp import solve_to_noise
-from semiblind.imaging.deconvolution.wide import Smoother
+from semiblind.imaging.deconvolution.solvers.checks import Checks, check
+from semiblind.imaging.deconvolution.solvers.sharp import solve_to_noise
+from semiblind.imaging.deconvolution.solvers.wide import Smoother
 from semiblind.imaging.sensor import Observed, Sensor, noise_level
 from semiblind.optim import Box, Damping, Loss, MixedStep, Options, Problem, Result, minimize
 from semiblind.optim.host import to_host
