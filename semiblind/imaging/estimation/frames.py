@@ -11,13 +11,12 @@ from torch import Tensor, nn
 from semiblind.imaging.blur import WiderView
 from semiblind.imaging.estimation.linear import LinearFit, Pooled, pool
 from semiblind.imaging.estimation.patches import Patches
-from semiblind.imaging.sensor import Observed, Sensor
+from semiblind.imaging.sensor import NORMAL_MAD, Observed, Sensor
 from semiblind.optim import Loss
 from semiblind.optim.host import to_host
 
 _LEAST_NOISE = 1e-10  # of the mean brightness; sets the tolerances when there is none
 _LEAST_COUNTS = 0.5  # the least variance of a pixel, so that empty ones do not outweigh the rest
-_NORMAL_MAD = 0.6745
 
 
 class Batch(NamedTuple):
@@ -98,7 +97,7 @@ class OccultedFrames:
             errors, data = select(residual[index]), select(observed.data)
             is_robust = self.sensor.loss == "huber" and len(pixels)
             # Far from the answer the residuals are wider than the noise, and are no outliers.
-            width = errors.abs().median() / _NORMAL_MAD if is_robust else 0.0
+            width = errors.abs().median() / NORMAL_MAD if is_robust else 0.0
             loss = self.loss(torch.as_tensor(width).clamp(min=self.noise(0)), observed, select)
             weight, curvature = (f(data - errors, data) for f in (loss.weight, loss.curvature))
             if not is_robust:

@@ -11,6 +11,7 @@ from semiblind.imaging.estimation.parameters import Parameters
 from semiblind.imaging.psf import Boundary
 from semiblind.optim import Iteration, Result
 
+RESOLUTION = 5e-3  # in variances of the noise: a step of 0.1 standard errors
 Callback = Callable[[Iteration], object] | None
 
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-_NORMAL_MAD = 0.6745
+NORMAL_MAD = 0.6745  # the median size of normal noise, in standard deviations
 _NOISE_SAMPLE = 50_000  # pixels, which give the noise to half a percent
 _SWEEPS = 4  # of relaxation, at each binning
 
@@ -50,7 +50,7 @@ def noise_level(frames: Tensor, where: Tensor | None = None) -> Tensor:
     sizes = sizes.flatten(1) if where is None else sizes[~dilate(~where)]
     if not sizes.numel():
         return frames.new_zeros(sizes.shape[:-1])
-    return median(sizes) / (6 * _NORMAL_MAD)
+    return median(sizes) / (6 * NORMAL_MAD)
 
 
 def median(values: Tensor) -> Tensor:

@@ -23,7 +23,7 @@ from semiblind.imaging.estimation.coarse.trials import make_trials
 from semiblind.imaging.estimation.frames import OccultedFrames
 from semiblind.imaging.estimation.linear import LinearFit
 from semiblind.imaging.estimation.parameters import Parameters
-from semiblind.imaging.estimation.solution import Callback, Fitted
+from semiblind.imaging.estimation.solution import RESOLUTION, Callback, Fitted
 from semiblind.imaging.psf import Boundary
 from semiblind.optim import Damping, Iteration, MixedStep, Options, Result, Status, minimize
 
@@ -35,7 +35,6 @@ _MOST_MISSED = 0.25  # of that change, in χ²; rounds that miss by more would h
 _SETTLED = 30.0  # in χ²: a round that changes less leaves about 0.1 standard errors to change
 _NOISE_FREE = 1e-3  # of the light in the dark region
 _EXACT_REFINEMENTS = 3
-_RESOLUTION = 5e-3  # in variances of the noise: a step of 0.1 standard errors
 
 
 @dataclass
@@ -218,7 +217,7 @@ class Rounds:
         options = Options(
             max_iterations=iterations,
             tolerance=1e-12,
-            absolute_tolerance=_RESOLUTION * self.effective_noise**2,
+            absolute_tolerance=RESOLUTION * self.effective_noise**2,
             damping=Damping(initial=1e-6, grow=100) if is_near else Damping(shrink=100),
             backtrack=0.4,
         )

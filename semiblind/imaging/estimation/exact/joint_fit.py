@@ -17,7 +17,7 @@ from semiblind.imaging.estimation.exact.start import (
 )
 from semiblind.imaging.estimation.frames import OccultedFrames
 from semiblind.imaging.estimation.linear import LinearFit
-from semiblind.imaging.estimation.solution import Callback, Explained, Fitted, Penalty
+from semiblind.imaging.estimation.solution import RESOLUTION, Callback, Explained, Fitted, Penalty
 from semiblind.optim import (
     Box,
     HuberLoss,
@@ -31,8 +31,6 @@ from semiblind.optim import (
     minimize,
 )
 from semiblind.optim.steps.mixed import unabsorbed_jacobian
-
-_RESOLUTION = 5e-3  # in variances of the noise: a step of 0.1 standard errors
 
 
 @dataclass(frozen=True)
@@ -61,7 +59,7 @@ class JointFit:
         options = Options(
             max_iterations=self.max_iterations,
             tolerance=1e-5,
-            absolute_tolerance=_RESOLUTION * start.effective_noise**2,
+            absolute_tolerance=RESOLUTION * start.effective_noise**2,
             damping=NEAR_THE_ANSWER,
             backtrack=0.4,
         )

@@ -13,7 +13,7 @@ from semiblind.imaging.estimation.exact.dark_model import DarkModel, DarkPixels
 from semiblind.imaging.estimation.frames import OccultedFrames
 from semiblind.imaging.estimation.parameters import Parameters
 from semiblind.imaging.estimation.solution import Callback
-from semiblind.imaging.sensor import noise_level
+from semiblind.imaging.sensor import NORMAL_MAD, noise_level
 from semiblind.optim import (
     Damping,
     HuberLoss,
@@ -100,5 +100,5 @@ def _round(
 def _scatter(loss: Loss, mean: Tensor, data: Tensor) -> float:
     """The width of the residuals at unit weight; one that ignores outliers if the loss does."""
     if isinstance(loss, HuberLoss):
-        return float((mean - data).abs().median()) / 0.6745
+        return float((mean - data).abs().median()) / NORMAL_MAD
     return float((loss.weight(mean, data) * (mean - data).square()).mean().sqrt())
